@@ -1,12 +1,13 @@
-"""What the book's notebooks share: numbers for their prose, and the way to the book's files."""
+"""What the book's notebooks share: checks, numbers for their prose, and the book's files."""
 
 import json
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-__all__ = ["book_path", "glue", "glued"]
+__all__ = ["book_path", "check", "glue", "glued"]
 
 _MIME = "application/x.emvs-glue+json"
 
@@ -20,6 +21,28 @@ def book_path(relative: str = "") -> Path:
         "This notebook reads files from the book's checkout. Clone the book, then either open "
         "the notebook inside the clone or run `pip install -e .` there."
     )
+
+
+def check(what: str, ours: ArrayLike, reference: ArrayLike, *, tol: float = 1e-9) -> None:
+    r"""Assert that :math:`\max |\text{ours} - \text{reference}| < \text{tol}`, and print so.
+
+    The bound is printed and not the difference, whose late digits vary between machines.
+
+    Parameters
+    ----------
+    what : str
+        The quantity compared, such as ``"p*"``.
+    ours, reference : array_like
+        Arrays of one shape. `reference` may also be a single number.
+    tol : float
+    """
+    left, right = np.asarray(ours, dtype=float), np.asarray(reference, dtype=float)
+    if right.ndim and left.shape != right.shape:
+        raise AssertionError(f"The shapes of {what} differ: {left.shape} and {right.shape}.")
+    difference = np.abs(left - right).max()
+    if not difference < tol:
+        raise AssertionError(f"Largest difference in {what}: {difference:.3g}, not below {tol:g}.")
+    print(f"Largest difference in {what}: below {tol:g}")
 
 
 def _plain(value: Any) -> Any:

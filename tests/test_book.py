@@ -207,3 +207,11 @@ def test_student_copy_runs_from_another_folder(name, copies):
     book = markup.read(copies / name)
     run.execute(book, copies)
     assert helpers._glued(book).keys() == helpers._glued(markup.read(copies / name)).keys()
+
+
+def test_check_prints_its_bound_and_fails_beyond_it(capsys):
+    helpers.check("p*", [0.5, 0.25], [0.5, 0.25 + 1e-13], tol=1e-12)
+    assert capsys.readouterr().out == "Largest difference in p*: below 1e-12\n"
+    for wrong in [0.5, 0.26], [0.5, np.nan], [[0.5], [0.25]]:
+        with pytest.raises(AssertionError, match=r"p\*"):
+            helpers.check("p*", [0.5, 0.25], wrong)

@@ -1,9 +1,6 @@
 format: jb-book
 root: book/index
 parts:
-  - caption: Before you start
-    chapters:
-      - file: book/notation
   - caption: I. The model
     numbered: 2
     chapters:
@@ -35,6 +32,7 @@ parts:
       - file: book/17_scorecard
   - caption: Reference
     chapters:
+      - file: book/notation
       - file: book/errata
       - file: book/speed
       - file: book/teaching

@@ -14,9 +14,10 @@ import yaml
 from nbformat.v4 import new_code_cell, new_markdown_cell, new_notebook, new_output
 
 from emvs_lib import notebook as helpers
-from tools import lint, markup, run, student
+from tools import lint, markup, outline, run, student
 
 every_notebook = pytest.mark.parametrize("path", markup.notebooks(), ids=lambda path: path.stem)
+QUESTION = "**Quick question.** Why?\n\n```{admonition} Answer\n:class: dropdown\n\nBecause.\n```"
 
 
 def prose(text, *tags):
@@ -46,6 +47,17 @@ def chapter():
     for k in 1, 2, 3:
         cells.append(prose(f"(ex{k})=\n### Exercise: Title ★\n\nDo it.", "exercise"))
         cells += [prose(markup.SOLUTION, "solution"), code("secret = 1", "solution")]
+    printed = [new_output("stream", text="They agree.")]
+    cells += [
+        prose("## More\n\n```python\n# Not a heading (optional)\n```"),
+        code("x = 1"),
+        code("# Check: against 1\none = 1\nassert x == one", "check", outputs=printed),
+        prose(QUESTION, "question"),
+        prose("Words.\n\n## An aside (optional)\n\n### Its part"),
+        code("aside = x"),
+        prose("## Summary"),
+        code("print(x)"),
+    ]
     return new_notebook(cells=cells)
 
 
@@ -92,12 +104,68 @@ def test_teaching_chapters_need_no_download_and_two_have_sliders():
         (0, {"source": '$x = <span data-glue="mean">1</span>$'}, "inside maths"),
         (6, {"metadata": {}}, "followed by one solution"),
         (4, {"metadata": {}}, "three exercises"),
+        (15, {"source": "assert x"}, "must open with '# Check"),
+        (15, {"outputs": []}, "prints nothing"),
+        (15, {"outputs": [new_output("display_data", {"text/plain": ""})]}, "prints nothing"),
+        (15, {"metadata": {}}, "shows an assertion"),
+        (20, {"source": "np.testing.assert_allclose(x, 1)"}, "shows an assertion"),
+        (20, {"source": "check('x', x, 1)"}, "shows an assertion"),
+        (16, {"metadata": {}}, "needs a quick question"),
+        (16, {"source": "**Quick question.** Why? Because."}, "fold its answer"),
+        (20, {"source": "print(one)"}, "one, which only a check defines"),
+        (18, {"source": "aside = one"}, "one, which only a check defines"),
+        (20, {"source": "def f():\n    return aside"}, "aside, which only an optional section"),
     ],
 )
 def test_each_broken_rule_is_caught(chapter, index, change, complaint):
     assert list(lint.problems(chapter, "03_x")) == []
     chapter.cells[index].update(change)
     assert complaint in " ".join(lint.problems(chapter, "03_x"))
+
+
+@pytest.mark.parametrize(
+    "cells",
+    [
+        [code("def f(one, aside):\n    return one + aside")],
+        [code("one = 2"), code("print(one)")],
+        [code("print('assert one')  # check(aside)")],
+        [code("glue(one=one)", "remove-cell")],
+        [prose("## Another aside (optional)"), code("print(aside)")],
+    ],
+)
+def test_harmless_use_of_a_name_is_allowed(chapter, cells):
+    chapter.cells += cells
+    assert list(lint.problems(chapter, "03_x")) == []
+
+
+@pytest.mark.parametrize(
+    ("cells", "minutes"),
+    [
+        ([prose("word " * 1500)], 10),
+        ([prose("$$\na + b\n$$ (label)\n\n" * 15)], 10),
+        ([code("x = 1\n\n" * 100)], 10),
+        ([prose("", "caption")] * 20, 10),
+        ([prose("", "question")] * 10, 10),
+        ([code("x = 1\n" * 100, "check")], 0),
+        ([prose("word " * 1500, "solution")], 0),
+        ([prose("## Exercises\n" + "word " * 1500)], 0),
+        ([prose("## A (optional)\n### B\n" + "word " * 1500), code("x = 1\n" * 100)], 0),
+        ([prose("## A (optional)\n## B\n" + "word " * 1500)], 10),
+    ],
+)
+def test_reading_time_counts_the_main_line_alone(cells, minutes):
+    book = new_notebook(cells=[prose("# Title\n\n" + "word " * 750)])
+    book.cells += cells
+    assert outline.reading_minutes(book) == 5 + minutes
+
+
+def test_refresh_folds_checks_and_replaces_the_reading_time(chapter):
+    chapter.cells[0].source = "# Title\n\n*Reading time: about 90 minutes.*\n\nWords."
+    markup.refresh(chapter, "03_x")
+    line = "*Reading time: about 5 minutes, without the optional sections and the exercises.*"
+    assert chapter.cells[0].source == f"# Title\n\n{line}\n\nWords."
+    assert chapter.cells[15].metadata.jupyter == {"source_hidden": True}
+    assert "jupyter" not in chapter.cells[14].metadata
 
 
 def test_refresh_rewrites_stale_text_once(chapter):

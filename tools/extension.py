@@ -16,7 +16,8 @@ from sphinx.transforms.post_transforms import SphinxPostTransform
 from sphinx.util.nodes import make_refnode
 
 from emvs_lib.notebook import _MIME
-from tools.markup import CAPTION, EXERCISE, SOLUTION, tagged
+from tools.markup import CAPTION, EXERCISE, QUESTION, READING_TIME, SOLUTION, tagged
+from tools.outline import OPTIONAL
 
 _SLIDER = """\
 ``````{{admonition}} In JupyterLab, this cell adds a slider
@@ -31,6 +32,15 @@ _SLIDER = """\
 def _attach_caption(figure: NotebookNode, caption: NotebookNode) -> None:
     target, _, text = caption.source.partition("\n")
     figure.metadata.setdefault("mystnb", {})["figure"] = {"caption": text, "name": target[1:-2]}
+
+
+def _fold_check(cell: NotebookNode) -> None:
+    """Fold a check under its first comment, which may run on over lines in lower case."""
+    comment = re.match(r"(?:# .*(?:(?<!\.)\n# [a-z].*)*)?", cell.source)
+    title = re.sub(r"(?:^|\n)# ", " ", comment[0] if comment else "").strip(" .")
+    prompt = title or "Check"
+    cell.metadata.tags = [*cell.metadata.tags, "hide-input"]
+    cell.metadata.setdefault("mystnb", {}).update(code_prompt_show=prompt, code_prompt_hide=prompt)
 
 
 def _tidy_tables(html: str) -> str:
@@ -66,10 +76,17 @@ def _site_cells(cells: list[NotebookNode]) -> list[NotebookNode]:
         elif cell.source == SOLUTION:
             head = f"{{solution-start}} {exercise}\n:label: {exercise}-solution\n:class: dropdown"
             result.append(new_markdown_cell(f"```{head}\n```"))
+        elif tagged(cell, "question") and (match := QUESTION.match(cell.source)):
+            head, body = f"{{admonition}} {match[1]}\n:class: question", cell.source[match.end() :]
+            result.append(new_markdown_cell(f"``````{head}\n\n{body}\n``````"))
         elif tagged(cell, "slider"):
             result.append(new_markdown_cell(_SLIDER.format(cell.source)))
         else:
-            if cell.cell_type == "code":
+            if cell.cell_type == "markdown":
+                cell.source = READING_TIME.sub(r'\n\n<p class="reading-time">\1</p>', cell.source)
+            elif cell.cell_type == "code":
+                if tagged(cell, "check"):
+                    _fold_check(cell)
                 cell.outputs = [o for o in cell.outputs if _MIME not in o.get("data", {})]
                 for data in (o.data for o in cell.outputs if "text/html" in o.get("data", {})):
                     data["text/html"] = _tidy_tables(data["text/html"])
@@ -108,6 +125,35 @@ class _Links(SphinxPostTransform):
                 node.replace_self(link)
 
 
+def _mark_optional(app: Sphinx, tree: nodes.document, docname: str) -> None:
+    for section in tree.findall(nodes.section):
+        title: Any = section[0]
+        if isinstance(title, nodes.title) and isinstance(title[-1], nodes.Text):
+            if (words := str(title[-1])).endswith(OPTIONAL):
+                section["classes"].append("optional-section")
+                title[-1] = nodes.Text(words.removesuffix(OPTIONAL))
+                title += nodes.inline("", OPTIONAL.strip("()"), classes=["optional-badge"])
+
+
+def _bind_punctuation(app: Sphinx, tree: nodes.document, docname: str) -> None:
+    """Browsers break lines beside a formula, so bind it to the characters that touch it."""
+    for formula in list(tree.findall(nodes.math)):
+        node: Any = formula
+        while isinstance(node.parent, nodes.Inline) and len(node.parent) == 1:
+            node = node.parent  # a formula that is the whole of a link or an emphasis
+        parent, before, after = node.parent, "", ""
+        k = parent.index(node)
+        if k > 0 and isinstance(text := parent[k - 1], nodes.Text):
+            before = re.split(r"[^(\[“‘]", text)[-1]
+            parent[k - 1] = nodes.Text(text[: len(text) - len(before)])
+        if k + 1 < len(parent) and isinstance(text := parent[k + 1], nodes.Text):
+            after = re.split(r"\s", text)[0]
+            parent[k + 1] = nodes.Text(text[len(after) :])
+        if before or after:
+            parent[k] = bound = nodes.inline(classes=["unbroken"])
+            bound += [nodes.Text(before), node, nodes.Text(after)]
+
+
 def _launch_buttons(app: Sphinx, config: Config) -> None:
     options = config.html_theme_options
     if options.get("repository_url"):
@@ -138,6 +184,8 @@ def setup(app: Sphinx) -> dict[str, bool]:
     app.connect("config-inited", _launch_buttons)
     app.connect("builder-inited", _keep_figure_numbers)
     app.connect("source-read", _convert)
+    app.connect("doctree-resolved", _mark_optional)
+    app.connect("doctree-resolved", _bind_punctuation)
     app.connect("html-page-context", _drop_thebe)
     app.add_post_transform(_Links)
     return {"parallel_read_safe": True}

@@ -1,12 +1,16 @@
 """The rules of CONTRIBUTING.md that can be checked by reading a saved notebook."""
 
+import ast
 import re
+import symtable
 from collections.abc import Iterator
 
+from IPython.core.inputtransformer2 import TransformerManager
 from nbformat import NotebookNode
 from nbformat.v4 import new_markdown_cell
 
-from tools.markup import SOLUTION, tagged
+from tools import outline
+from tools.markup import QUESTION, SOLUTION, tagged
 
 _RAW_IN_LAB = r"\\eqref|\\label\b|\\newcommand|\{(?!eq\}|prf:ref\})[a-z:-]+\}`"
 _LOCAL_PATH = r"(?<![\w./])/(?:home|root|tmp|Users|work)/|site-packages"
@@ -43,6 +47,60 @@ def _code_problems(cell: NotebookNode, following: NotebookNode) -> Iterator[str]
         yield "has a caption but draws no figure"
 
 
+def _python(cell: NotebookNode) -> str:
+    return TransformerManager().transform_cell(cell.source)  # which rewrites %magics
+
+
+def _asserts(cell: NotebookNode) -> bool:
+    nodes = list(ast.walk(ast.parse(_python(cell))))
+    calls = [ast.unparse(node.func) for node in nodes if isinstance(node, ast.Call)]
+    return any(isinstance(node, ast.Assert) for node in nodes) or any(
+        re.fullmatch(r"check|([\w.]+\.)?assert_\w+", call) for call in calls
+    )
+
+
+def _check_problems(cell: NotebookNode) -> Iterator[str]:
+    if tagged(cell, "check"):
+        if not cell.source.startswith("# Check"):
+            yield "is a check, so must open with '# Check: against ...'"
+        if not any(o.get("text") or o.get("data", {}).get("text/plain") for o in cell.outputs):
+            yield "is a check that prints nothing"
+    elif not any(tagged(cell, tag) for tag in [*outline.FOLDED, "solution"]) and _asserts(cell):
+        yield "shows an assertion: move it to a cell tagged check"
+
+
+def _names(cell: NotebookNode) -> tuple[set[str], set[str]]:
+    """Return the global names that a cell defines, and those that it takes from other cells."""
+    top = symtable.symtable(_python(cell), "cell", "exec")
+    defined = {s.get_name() for s in top.get_symbols() if s.is_assigned() or s.is_imported()}
+    used: set[str] = set()
+    scopes = [top]
+    while scopes:
+        scope = scopes.pop()
+        used |= {s.get_name() for s in scope.get_symbols() if s.is_referenced() and s.is_global()}
+        scopes += scope.get_children()
+    return defined, used - defined
+
+
+def _skipping_problems(notebook: NotebookNode) -> Iterator[str]:
+    """Find each use of a name that a reader who skips checks or optional sections never met."""
+    definers: dict[str, list[outline.Passage]] = {}
+    for passage in outline.passages(notebook):
+        if passage.cell.cell_type != "code" or "solution" in passage.tags:
+            continue
+        defined, used = _names(passage.cell)
+        for name in sorted(used & definers.keys()):
+            sources = [p for p in definers[name] if passage.optional or not p.optional]
+            start = f"The cell {passage.text[:50]!r} uses {name}, which only"
+            if not sources:
+                yield f"{start} an optional section defines."
+            elif all("check" in p.tags for p in sources):
+                if not passage.tags & {"check", "remove-cell"}:
+                    yield f"{start} a check defines."
+        for name in defined:
+            definers.setdefault(name, []).append(passage)
+
+
 def _prose_problems(text: str, labels: set[str]) -> Iterator[str]:
     if match := re.search(_RAW_IN_LAB, text):
         yield f"uses {match[0]}, which JupyterLab or the site cannot show"
@@ -61,10 +119,14 @@ def problems(notebook: NotebookNode, stem: str) -> Iterator[str]:
     labels = set(re.findall(r"(?:\$\$ *\(|:label: *)([\w:-]+)", prose))
     for cell, following in zip(cells, [*cells[1:], new_markdown_cell()], strict=True):
         if cell.cell_type == "code":
-            found = list(_code_problems(cell, following))
+            found = [*_code_problems(cell, following), *_check_problems(cell)]
         else:
             found = list(_prose_problems(cell.source, labels))
+        if tagged(cell, "question"):
+            if not (QUESTION.match(cell.source) and ":class: dropdown" in cell.source):
+                found.append("must open with '**Quick question.**' and fold its answer")
         yield from (f"The cell {cell.source[:50]!r} {problem}." for problem in found)
+    yield from _skipping_problems(notebook)
 
     steps = "".join(
         "E"
@@ -78,5 +140,8 @@ def problems(notebook: NotebookNode, stem: str) -> Iterator[str]:
     )
     if not re.fullmatch(r"\.*(E\.*Hs+\.*)*", steps):
         yield "Each exercise must be followed by one solution, under its own heading."
-    if stem[0].isdigit() and "scorecard" not in stem and steps.count("E") < 3:
-        yield "A chapter needs at least three exercises."
+    if stem[0].isdigit() and "scorecard" not in stem:
+        if steps.count("E") < 3:
+            yield "A chapter needs at least three exercises."
+        if not any(tagged(cell, "question") for cell in cells):
+            yield "A chapter needs a quick question."

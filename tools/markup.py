@@ -1,7 +1,7 @@
 """The parts of a page that are derived, yet stored in it so that JupyterLab can show them.
 
 These are glued numbers, citations and references, the numbers of figures and exercises, folding,
-and Colab's install cell. CONTRIBUTING.md describes the markup.
+reading times and Colab's install cell. CONTRIBUTING.md describes the markup.
 """
 
 import codecs
@@ -19,6 +19,7 @@ from pybtex.style.formatting.plain import Style
 
 from emvs_lib import datasets
 from emvs_lib.notebook import _glued, glued
+from tools import outline
 
 ROOT = Path(__file__).parents[1]
 BOOK = ROOT / "book"
@@ -32,6 +33,8 @@ EXERCISE = re.compile(
     r"\A\((?P<label>[\w-]+)\)=\n### (?P<number>Exercise[ \d.]*): (?P<title>.+ ★{1,3})\n"
 )
 SOLUTION = "#### Solution"
+QUESTION = re.compile(r"\A\*\*(Quick questions?)\.\*\*\s+")
+READING_TIME = re.compile(r"\n\n\*(Reading time: [^*]+)\*")
 
 _COLAB = """\
 import sys
@@ -147,6 +150,20 @@ def _set_colab_cell(notebook: NotebookNode) -> None:
         notebook.cells.insert(1, cell)
 
 
+def _set_reading_time(notebook: NotebookNode) -> None:
+    first = notebook.cells[0]
+    first.source = READING_TIME.sub("", first.source)
+    if not (title := re.search(r"^# .+", first.source, re.M)):
+        raise MarkupError("A chapter's first cell must hold its title, as in '# Title'.")
+    passages = list(outline.passages(notebook))
+    left_out = ["the optional sections"] * any(passage.optional for passage in passages)
+    left_out += ["the exercises"] * any(passage.exercise for passage in passages)
+    line = f"Reading time: about {outline.reading_minutes(notebook)} minutes"
+    if left_out:
+        line += f", without {' and '.join(left_out)}"
+    first.source = f"{first.source[: title.end()]}\n\n*{line}.*{first.source[title.end() :]}"
+
+
 def refresh(notebook: NotebookNode, stem: str) -> None:
     """Bring everything derived in a notebook up to date, in place, without running it."""
     chapter = re.match(r"\d+", stem)
@@ -161,5 +178,7 @@ def refresh(notebook: NotebookNode, stem: str) -> None:
         elif tagged(cell, "slider"):  # a saved widget is dead, and shows as an error
             cell.outputs = []
             cell.metadata.tags = sorted({*cell.metadata.tags, "nbval-ignore-output"})
-        elif tagged(cell, "remove-cell") or tagged(cell, "hide-input"):
-            cell.metadata.jupyter = {"source_hidden": True}
+        elif any(tagged(cell, tag) for tag in ("check", "hide-input", "remove-cell")):
+            cell.metadata.jupyter = {"source_hidden": True}  # JupyterLab shows the first line
+    if chapter:
+        _set_reading_time(notebook)

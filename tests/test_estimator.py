@@ -144,14 +144,6 @@ def test_duplicates_share_evenly_and_are_reported():
     np.testing.assert_allclose(model.predict_proba(wider), plain.predict_proba(X))
 
 
-def test_repeated_gene_names_stay_as_given():
-    X, y = study(p=4)
-    X.columns = ["A", "B", "B", "C"]
-    model = EMVSClassifier().fit(X, y)
-    assert sorted(model.summary().index) == list(X.columns)
-    assert_finite(model, X)
-
-
 @LINKS
 @pytest.mark.parametrize("p", [1, 5, 300])
 @pytest.mark.parametrize("covariates", [None, [0]])

@@ -105,6 +105,8 @@ def test_teaching_chapters_need_no_download_and_two_have_sliders():
         (6, {"metadata": {}}, "followed by one solution"),
         (4, {"metadata": {}}, "three exercises"),
         (15, {"source": "assert x"}, "must open with '# Check"),
+        (14, {"metadata": {"tags": ["slider"]}}, "slider with no alt text"),
+        (14, {"metadata": {"tags": ["slider"]}, "source": "load_colon()"}, "need no download"),
         (15, {"outputs": []}, "prints nothing"),
         (15, {"outputs": [new_output("display_data", {"text/plain": ""})]}, "prints nothing"),
         (15, {"metadata": {}}, "shows an assertion"),

@@ -10,7 +10,7 @@ from nbformat import NotebookNode
 from nbformat.v4 import new_markdown_cell
 
 from tools import outline
-from tools.markup import QUESTION, SOLUTION, tagged
+from tools.markup import QUESTION, SOLUTION, alt_text, needs_data, tagged
 
 _RAW_IN_LAB = r"\\eqref|\\label\b|\\newcommand|\{(?!eq\}|prf:ref\})[a-z:-]+\}`"
 _LOCAL_PATH = r"(?<![\w./])/(?:home|root|tmp|Users|work)/|site-packages"
@@ -30,10 +30,12 @@ def _code_problems(cell: NotebookNode, following: NotebookNode) -> Iterator[str]
     unchecked = _UNCHECKED & set(cell.metadata.get("tags", [])) or "NBVAL_" in cell.source
     if unchecked and not tagged(cell, "slider"):
         yield "is hidden from nbval"
+    if tagged(cell, "slider") and not alt_text(cell):
+        yield "is a slider with no alt text: in mystnb.image.alt, say what every frame shows"
     if any("image/png" in output.get("data", {}) for output in cell.outputs):
         if not tagged(following, "caption"):
             yield "draws a figure that has no caption"
-        if not cell.metadata.get("mystnb", {}).get("image", {}).get("alt"):
+        if not alt_text(cell):
             yield "draws a figure that has no alt text"
         if (
             sum(
@@ -127,6 +129,8 @@ def problems(notebook: NotebookNode, stem: str) -> Iterator[str]:
                 found.append("must open with '**Quick question.**' and fold its answer")
         yield from (f"The cell {cell.source[:50]!r} {problem}." for problem in found)
     yield from _skipping_problems(notebook)
+    if needs_data(notebook) and any(tagged(cell, "slider") for cell in cells):
+        yield "A page with a slider must need no download, because `make book` runs it."
 
     steps = "".join(
         "E"

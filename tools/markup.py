@@ -61,6 +61,10 @@ def tagged(cell: NotebookNode, tag: str) -> bool:
     return tag in cell.metadata.get("tags", [])
 
 
+def alt_text(cell: NotebookNode) -> str:
+    return cell.metadata.get("mystnb", {}).get("image", {}).get("alt", "")
+
+
 def needs_data(notebook: NotebookNode) -> bool:
     """Tell whether a notebook loads either of the two downloads."""
     code = (cell.source for cell in notebook.cells if cell.cell_type == "code")

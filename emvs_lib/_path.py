@@ -1,26 +1,34 @@
-"""`emvs_path`: EMVS at each of a sequence of spike variances."""
+"""`emvs_path`: check the arguments, then run EM at each of a sequence of spike variances."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
-from emvs_lib import _em, _inputs, links, prior, ridge
-from emvs_lib._em import History
-from emvs_lib._exact import exact_solver
+from emvs_lib import _inputs, links, prior
+from emvs_lib._em.batch import Stopping
+from emvs_lib._em.grid import batch_size, choose_solver, fit_grid, starting_point
+from emvs_lib._em.history import History
+from emvs_lib._em.iteration import Model
 from emvs_lib._inputs import Array, Scaling, Seed, check_choice, check_count, check_number
-from emvs_lib._newton import Fit, Newton, warn_unconverged
+from emvs_lib._solvers.problem import warn_unconverged
 
-# Defaults of nu1, start, tol and max_iter.
+
+class _Defaults(NamedTuple):
+    nu1: float
+    start: str
+    tol: float
+    max_iter: int
+
+
 _DEFAULTS = {
-    ("published", "logit"): (1000.0, "ones", 5e-4, 19),
-    ("published", "probit"): (100.0, "ridge", 5e-4, 19),
-    ("map", "logit"): (10.0, "ridge", 1e-7, 2000),
-    ("map", "probit"): (4.0, "ridge", 1e-7, 2000),
+    ("published", "logit"): _Defaults(nu1=1000.0, start="ones", tol=5e-4, max_iter=19),
+    ("published", "probit"): _Defaults(nu1=100.0, start="ridge", tol=5e-4, max_iter=19),
+    ("map", "logit"): _Defaults(nu1=10.0, start="ridge", tol=1e-7, max_iter=2000),
+    ("map", "probit"): _Defaults(nu1=4.0, start="ridge", tol=1e-7, max_iter=2000),
 }
-_BATCH_FLOATS = 2**25  # fits run together while their working arrays stay under 256 MiB
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -198,116 +206,85 @@ def emvs_path(
     >>> emvs_path(X, y, nu0=2).summary().index.tolist()
     [2, 1]
     """
-    check_choice("link", link, ("logit", "probit"))
+    # Check everything, once.
     check_choice("variant", variant, ("published", "map"))
+    check_choice("link", link, [name for kind, name in _DEFAULTS if kind == variant])
     check_choice("solver", solver, ("exact", "sdca"))
-    Z, labels, names, classes = _inputs.check_data(X, y)
-    (n, p), sign, defaults = Z.shape, 2 * labels - 1, _DEFAULTS[variant, link]
-    settings = _em.Settings(
-        link=link,
-        variant=variant,
-        nu1=defaults[0] if nu1 is None else nu1,
-        a=a,
-        b=p if b is None else b,
-        tol=defaults[2] if tol is None else tol,
-        max_iter=defaults[3] if max_iter is None else max_iter,
-        temperature=temperature,
-    )
-    grid = _check_settings(nu0, settings, d0, n_steps)
-    per_fit = 3 * min(n, p) ** 2 + 12 * (n + p)
-    _inputs.check_memory(
-        3 * n * p + per_fit + 4 * len(grid) * p,
-        f"A path of {len(grid)} fits to {n} × {p} data",
-        "Use fewer variables or fewer values of nu0.",
-    )
-    scaling = Scaling.fit(Z) if standardize else None
-    Z = np.ascontiguousarray(Z) if scaling is None else scaling.apply(Z)
+    values, labels, names, classes = _inputs.check_data(X, y)
+    n, p = values.shape
+    defaults = _DEFAULTS[variant, link]
+    nu1 = defaults.nu1 if nu1 is None else nu1
+    b = p if b is None else b
+    start = defaults.start if start is None else start
+    tol = defaults.tol if tol is None else tol
+    max_iter = defaults.max_iter if max_iter is None else max_iter
+    warm_start = variant == "map" if warm_start is None else warm_start
+    for name, number in {"nu1": nu1, "d0": d0}.items():
+        check_number(name, number)
+    for name, number in {"a": a, "b": b, "temperature": temperature}.items():
+        check_number(name, number, 1, closed=True)
+    check_number("tol", tol, closed=True)
+    check_count("max_iter", max_iter)
+    check_count("n_steps", n_steps)
+    grid = _check_grid(nu0, nu1)
+    one_by_one = warm_start or (variant, solver) == ("map", "sdca")
+    size = batch_size(n, p, len(grid), one_by_one)
 
-    warm = variant == "map" if warm_start is None else warm_start
-    size = 1 if warm else min(max(_BATCH_FLOATS // per_fit, 1), len(grid), 64)
-    stepper = _solver(solver, Z, size, settings, n_steps, random_state)
-    coef, intercept = _start(defaults[1] if start is None else start, Z, sign, d0), 0.0
-    order, results = np.argsort(-grid, kind="stable"), []
-    for first in range(0, len(grid), size):
-        batch = grid[order[first : first + size]]
-        parts = coef, [intercept], intercept + Z @ coef
-        origin = Fit(*(np.tile(part, (len(batch), 1)) for part in parts))
-        results.append(_em.run(stepper, sign, batch, origin, settings, history))
-        if warm and (results[-1].inclusion > 0.5).any():
-            coef, intercept = results[-1].coef[0], results[-1].intercept[0]
-
-    back, columns = np.argsort(order), list(zip(*results, strict=True))
-    coef, inclusion, intercepts, theta, sigma, gap, n_iter, converged = (
-        np.concatenate(column)[back] for column in columns[:-1]
+    # Run EM.
+    scaling = Scaling.fit(values) if standardize else None
+    Z = np.ascontiguousarray(values) if scaling is None else scaling.apply(values)
+    model = Model(2 * labels - 1, link, variant, grid[:, None], nu1, a, b, temperature)
+    fits = fit_grid(
+        Z,
+        model,
+        starting_point(start, Z, model, d0),
+        choose_solver(solver, Z, variant, tol, n_steps, random_state),
+        Stopping(tol, max_iter),
+        size=size,
+        warm_start=warm_start,
+        history=history,
     )
-    histories = [record for result in results for record in result.history]
+
+    # Report.
+    def column(name: str) -> NDArray[Any]:
+        return np.array([getattr(fit, name) for fit in fits])
+
+    inclusion, converged = column("inclusion"), column("converged")
     if variant == "map" and not converged.all():
-        warn_unconverged(
-            f"EM did not converge for nu0 = {_inputs.listing(grid[~converged])}. "
-            f"Raise max_iter{' and n_steps' * (solver == 'sdca')}, or tol.",
-            2,
-        )
+        limits = "max_iter and n_steps" if solver == "sdca" else "max_iter"
+        failed = _inputs.listing(grid[~converged])
+        warn_unconverged(f"EM did not converge for nu0 = {failed}. Raise {limits}, or tol.", 2)
     return EMVSPath(
         nu0=grid,
-        coef=coef,
-        intercept=intercepts,
+        coef=column("coef"),
+        intercept=column("intercept"),
         inclusion=inclusion,
         selected=inclusion > 0.5,
-        theta=theta,
-        sigma=sigma,
-        threshold=prior.threshold(theta, grid, settings.nu1, sigma=sigma),
-        n_iter=n_iter,
+        theta=column("theta"),
+        sigma=column("sigma"),
+        threshold=prior.threshold(column("theta"), grid, nu1, sigma=column("sigma")),
+        n_iter=column("n_iter"),
         converged=converged,
-        gap=gap,
-        history=[histories[i] for i in back] if history else None,
+        gap=column("gap"),
+        history=[fit.history for fit in fits if fit.history] or None,
         link=link,
         variant=variant,
-        nu1=float(settings.nu1),
+        nu1=float(nu1),
         classes=classes,
         feature_names=names,
         _scaling=scaling,
     )
 
 
-def _check_settings(nu0: ArrayLike, settings: _em.Settings, d0: float, n_steps: int) -> Array:
-    """Refuse options out of range, and return the spike variances as a vector."""
-    check_number("nu1", settings.nu1)
-    check_number("d0", d0)
-    check_number("tol", settings.tol, closed=True)
-    for name in ("a", "b", "temperature"):
-        check_number(name, getattr(settings, name), 1, closed=True)
-    check_count("max_iter", settings.max_iter)
-    check_count("n_steps", n_steps)
+def _check_grid(nu0: ArrayLike, nu1: float) -> Array:
+    """Return the spike variances as a vector."""
     grid = np.array(nu0, ndmin=1)
     if grid.ndim != 1 or not grid.size or grid.dtype.kind not in "iuf":
         raise ValueError(f"nu0 must be a number or a flat sequence of numbers; got {nu0!r}.")
-    wrong = grid[~((grid > 0) & (grid < settings.nu1))]
+    wrong = grid[~((grid > 0) & (grid < nu1))]
     if wrong.size:
         raise ValueError(
-            f"nu0 must be above 0 and below nu1 = {settings.nu1:g}, since the spike is narrower "
+            f"nu0 must be above 0 and below nu1 = {nu1:g}, since the spike is narrower "
             f"than the slab; got {_inputs.listing(wrong)}. Change nu0, or raise nu1."
         )
     return grid.astype(float)
-
-
-def _start(start: str | ArrayLike, X: Array, sign: Array, d0: float) -> Array:
-    n, p = X.shape
-    if not isinstance(start, str):
-        return _inputs.check_vector("start", start, p)
-    check_choice("start", start, ("ones", "zeros", "ridge"))
-    if start == "ridge":
-        return ridge.logistic(X, sign, n * d0).coef
-    return np.full(p, float(start == "ones"))
-
-
-def _solver(
-    name: str, X: Array, n_slots: int, settings: _em.Settings, n_steps: int, random_state: Seed
-) -> Newton:
-    """Return the β-step's solver, with a tolerance well inside EM's own."""
-    intercept, tol = settings.variant == "map", float(np.clip(settings.tol / 1000, 1e-11, 1e-8))
-    if name == "exact":
-        return exact_solver(X, n_slots, intercept=intercept, tol=tol)
-    from emvs_lib._ascent import Stochastic  # imports numba
-
-    rng = np.random.default_rng(random_state)
-    return Stochastic(X, n_slots, intercept=intercept, tol=10 * tol, n_steps=n_steps, rng=rng)

@@ -19,7 +19,7 @@ from tqdm import tqdm
 
 def fingerprint(package: Path) -> str:
     """Digest the source of a package, with the versions of NumPy and SciPy."""
-    sources = [path.read_text("utf-8") for path in sorted(package.glob("*.py"))]
+    sources = [path.read_text("utf-8") for path in sorted(package.rglob("*.py"))]
     return _digest([sources, np.__version__, scipy.__version__])
 
 

@@ -11,12 +11,12 @@ standardizing. The linear systems are :math:`n \times n` when :math:`p > n`, and
 
 from typing import NamedTuple
 
-import numpy as np
 from numpy.typing import ArrayLike
 
-from emvs_lib._exact import exact_solver, newton_on_kernel
 from emvs_lib._inputs import Array, check_matrix, check_penalty, check_signs, check_vector
-from emvs_lib._newton import Fit, warn_unconverged
+from emvs_lib._solvers.exact import solve_once
+from emvs_lib._solvers.problem import LabelLoss, Loss, SquaredLoss
+from emvs_lib._solvers.tuned import dense
 
 __all__ = ["Solution", "kernel", "linear", "logistic", "probit"]
 
@@ -38,29 +38,14 @@ def kernel(X: ArrayLike, d: ArrayLike) -> Array:
         Positive penalties.
     """
     X = check_matrix(X)[0]
-    return _kernel(X, check_penalty(d, X.shape[1]))
+    return dense.kernel(X, 1 / check_penalty(d, X.shape[1]))
 
 
-def _kernel(X: Array, d: Array) -> Array:
-    scaled = X * (1 / np.sqrt(d))
-    return scaled @ scaled.T
-
-
-def _solve(X: Array, loss: str, target: Array, d: ArrayLike, intercept: bool) -> Solution:
-    (n, p), d = X.shape, check_penalty(d, X.shape[1])
-    if intercept and loss != "squared" and target.min() == target.max():
+def _solve(X: Array, loss: Loss, d: ArrayLike, intercept: bool) -> Solution:
+    if intercept and isinstance(loss, LabelLoss) and loss.sign.min() == loss.sign.max():
         raise ValueError("y has only one class, so the intercept is infinite. Give both classes.")
-    if p > n and loss != "squared" and not intercept:
-        c, converged = newton_on_kernel(_kernel(X, d), target, loss)
-        solution = Solution(c @ X / d, 0.0)
-    else:
-        solver = exact_solver(X, 1, intercept=intercept, tol=1e-11)
-        zero = Fit(*(np.zeros((1, size)) for size in (p, 1, n)))
-        fit, (converged,) = solver.solve(loss, target, d[None], np.arange(1), zero)
-        solution = Solution(fit.coef[0], float(fit.intercept[0, 0]))
-    if not converged:
-        warn_unconverged("Newton's method did not converge. Standardize X, or raise d.", 3)
-    return solution
+    fit = solve_once(X, loss, check_penalty(d, X.shape[1]), intercept)
+    return Solution(fit.beta[0], fit.intercept.item())
 
 
 def linear(X: ArrayLike, z: ArrayLike, d: ArrayLike, *, intercept: bool = False) -> Solution:
@@ -81,7 +66,7 @@ def linear(X: ArrayLike, z: ArrayLike, d: ArrayLike, *, intercept: bool = False)
         Fit an unpenalized intercept too.
     """
     X = check_matrix(X)[0]
-    return _solve(X, "squared", check_vector("z", z, len(X))[None], d, intercept)
+    return _solve(X, SquaredLoss(check_vector("z", z, len(X))), d, intercept)
 
 
 def logistic(X: ArrayLike, y: ArrayLike, d: ArrayLike, *, intercept: bool = False) -> Solution:
@@ -98,7 +83,7 @@ def logistic(X: ArrayLike, y: ArrayLike, d: ArrayLike, *, intercept: bool = Fals
         Fit an unpenalized intercept too.
     """
     X = check_matrix(X)[0]
-    return _solve(X, "logit", check_signs(y, len(X)), d, intercept)
+    return _solve(X, LabelLoss(check_signs(y, len(X)), "logit"), d, intercept)
 
 
 def probit(X: ArrayLike, y: ArrayLike, d: ArrayLike, *, intercept: bool = False) -> Solution:
@@ -108,4 +93,4 @@ def probit(X: ArrayLike, y: ArrayLike, d: ArrayLike, *, intercept: bool = False)
     The parameters are those of `logistic`.
     """
     X = check_matrix(X)[0]
-    return _solve(X, "probit", check_signs(y, len(X)), d, intercept)
+    return _solve(X, LabelLoss(check_signs(y, len(X)), "probit"), d, intercept)

@@ -12,7 +12,6 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from emvs_lib import _ascent
 from emvs_lib._inputs import (
     Array,
     Seed,
@@ -22,6 +21,7 @@ from emvs_lib._inputs import (
     check_signs,
     check_vector,
 )
+from emvs_lib._solvers import stochastic
 
 __all__ = ["Solution", "conjugate", "logistic", "squared"]
 
@@ -41,7 +41,7 @@ def conjugate(alpha: ArrayLike) -> Array:
 
     This is the convex conjugate of the logistic loss. It is infinite outside [0, 1].
     """
-    return _ascent.conjugate(np.asarray(alpha, dtype=float))
+    return stochastic.conjugate(np.asarray(alpha, dtype=float))
 
 
 def _order(order: ArrayLike | None, n: int, n_steps: int, random_state: Seed) -> np.ndarray:
@@ -100,9 +100,10 @@ def logistic(
     start = np.zeros(n) if alpha is None else check_vector("alpha", alpha, n)
     if start.min() < 0 or start.max() > 1:
         raise ValueError("Every starting value in alpha must lie between 0 and 1.")
-    rows, problem = _order(order, n, n_steps, random_state), _ascent.Ascent(X, check_penalty(d, p))
+    rows = _order(order, n, n_steps, random_state)
+    problem = stochastic.DualProblem(X, check_penalty(d, p))
     end = problem.run(sign, None, sign * start, rows, average=bool(average))
-    return Solution(end.coef, np.abs(end.a), end.primal, end.primal - end.gap, end.gap)
+    return Solution(end.beta, np.abs(end.c), end.primal, end.primal - end.gap, end.gap)
 
 
 def squared(
@@ -127,6 +128,7 @@ def squared(
     X = check_matrix(X)[0]
     (n, p), z = X.shape, check_vector("z", z, len(X))
     start = np.zeros(n) if alpha is None else check_vector("alpha", alpha, n).copy()
-    rows, problem = _order(order, n, n_steps, random_state), _ascent.Ascent(X, check_penalty(d, p))
+    rows = _order(order, n, n_steps, random_state)
+    problem = stochastic.DualProblem(X, check_penalty(d, p))
     end = problem.run(z, np.ones(n), start, rows, average=bool(average))
-    return Solution(end.coef, end.a, end.primal, end.primal - end.gap, end.gap)
+    return Solution(end.beta, end.c, end.primal, end.primal - end.gap, end.gap)

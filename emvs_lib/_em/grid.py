@@ -1,0 +1,77 @@
+"""EM along a grid of spike variances: the start, the solver, and the order of the fits."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from emvs_lib._em.batch import Outcome, Stopping
+from emvs_lib._em.iteration import Model, State
+from emvs_lib._em.loop import run_em
+from emvs_lib._inputs import Array, Seed, check_choice, check_memory, check_vector
+from emvs_lib._solvers.exact import ExactSolver, solve_once
+from emvs_lib._solvers.problem import Fit, LabelLoss, Solver
+
+_BATCH_FLOATS = 2**25  # fits run together while their working arrays stay under 256 MiB
+_LARGEST_BATCH = 64  # matrix products gain nothing from more rows
+
+
+def fit_grid(
+    X: Array,
+    model: Model,
+    beta: Array,
+    solver: Solver,
+    stopping: Stopping,
+    *,
+    size: int,
+    warm_start: bool,
+    history: bool,
+) -> list[Outcome]:
+    """Run EM from `beta`, θ = 1/2 and σ = 1, `size` fits at a time, from the widest spike down."""
+    order = np.argsort(-model.nu0[:, 0], kind="stable")
+    intercept, outcomes = 0.0, []
+    for first in range(0, len(order), size):
+        nu0 = model.nu0[order[first : first + size]]
+        fit = Fit.at(X, beta, intercept, m=len(nu0))
+        start = State(fit, theta=np.full_like(nu0, 0.5), sigma=np.ones_like(nu0))
+        outcomes += run_em(start, model._replace(nu0=nu0), solver, stopping, history)
+        last = outcomes[-1]
+        if warm_start and (last.inclusion > 0.5).any():  # EM never leaves an empty model
+            beta, intercept = last.coef, last.intercept
+    return [outcomes[k] for k in np.argsort(order)]
+
+
+def starting_point(start: str | ArrayLike, X: Array, model: Model, d0: float) -> Array:
+    """Return the coefficients that `start` names or gives."""
+    n, p = X.shape
+    if not isinstance(start, str):
+        return check_vector("start", start, p)
+    check_choice("start", start, ("ones", "zeros", "ridge"))
+    if start == "ridge":
+        loss = LabelLoss(model.sign, "logit")
+        return solve_once(X, loss, np.full(p, n * d0), intercept=False).beta[0]
+    return np.ones(p) if start == "ones" else np.zeros(p)
+
+
+def choose_solver(
+    name: str, X: Array, variant: str, em_tol: float, n_steps: int, random_state: Seed
+) -> Solver:
+    """Return the β-step's solver, with a tolerance well inside EM's own."""
+    tol = float(np.clip(em_tol / 1000, 1e-11, 1e-8))
+    if name == "exact":
+        return ExactSolver(X, intercept=variant == "map", tol=tol)
+    from emvs_lib._solvers.stochastic import PublishedSDCA, RepeatedSDCA  # imports numba
+
+    rng = np.random.default_rng(random_state)
+    if variant == "map":
+        return RepeatedSDCA(X, n_steps, rng, tol=10 * tol)
+    return PublishedSDCA(X, n_steps, rng)
+
+
+def batch_size(n: int, p: int, n_fits: int, one_by_one: bool) -> int:
+    """Return how many fits to run side by side, having made sure that one fits in memory."""
+    per_fit = 3 * min(n, p) ** 2 + 12 * (n + p)
+    check_memory(
+        3 * n * p + per_fit + 4 * n_fits * p,
+        f"A path of {n_fits} fits to {n} × {p} data",
+        "Use fewer variables or fewer values of nu0.",
+    )
+    return 1 if one_by_one else min(max(_BATCH_FLOATS // per_fit, 1), _LARGEST_BATCH)

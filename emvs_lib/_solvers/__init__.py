@@ -1,0 +1,1 @@
+"""Solvers of the β-step. Start with `problem`, then `newton` or `ascent`; `tuned` is for speed."""

@@ -1,0 +1,85 @@
+r"""Newton's method, as repeated weighted ridge regression (Chapter 4).
+
+Near a point :math:`\tilde\eta` where the losses have slopes :math:`g_i` and curvatures :math:`w_i`,
+
+.. math:: \ell_i(\eta_i) \approx \text{const} + g_i (\eta_i - \tilde\eta_i)
+    + \tfrac12 w_i (\eta_i - \tilde\eta_i)^2 .
+
+A step minimizes the sum of these quadratics and the penalty, and is halved until it goes downhill.
+The package has this one loop. Its users differ in how they solve the quadratic problem.
+"""
+
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from emvs_lib._inputs import Array
+from emvs_lib._solvers.problem import Loss, Mask
+
+MAX_STEPS = 200  # separated classes under a faint penalty take about 30
+SAFE_MOVE = 0.1  # if no η moves by more, the quadratics are accurate and the step needs no test
+
+
+class Point(NamedTuple):
+    """An iterate. `x` stands for the coefficients, in whatever coordinates the steps use."""
+
+    x: Array
+    intercept: Array
+    eta: Array
+
+    def towards(self, other: "Point", share: Array) -> "Point":
+        """Return the point that lies `share` of the way to `other`."""
+        return Point(*(a + share[:, None] * (b - a) for a, b in zip(self, other, strict=True)))
+
+
+class Steps(Protocol):
+    """One way to solve the quadratic problem."""
+
+    def propose(self, now: Point, g: Array, w: Array) -> Point:
+        """Return its minimum, or a point much nearer to it. `g` holds its slopes at `now`."""
+
+    def penalty(self, point: Point) -> Array:
+        """Return β'Dβ/2."""
+
+
+def newton(loss: Loss, steps: Steps, size: int, guess: Array, tol: float) -> tuple[Point, Mask]:
+    """Return the minima, in `size` coordinates, and which of them met the tolerance.
+
+    The iterates start from zero. The first quadratics are taken at the η of `guess`, unless its
+    loss is worse than zero's.
+    """
+    m = len(guess)
+    now = Point(np.zeros((m, size)), np.zeros((m, 1)), np.zeros_like(guess))
+    height = loss.total(now.eta)
+    centre = guess * (loss.total(guess) < height)[:, None]
+    g, w = loss.derivatives(centre)
+    g = g - w * centre  # the slopes of those quadratics at zero
+    last_move, solved = np.zeros(m), np.zeros(m, dtype=bool)
+    for _ in range(MAX_STEPS):
+        proposal = steps.propose(now, g, w)
+        move = np.abs(proposal.eta - now.eta).max(axis=1)
+        if move.max() > SAFE_MOVE:
+            now, height = _damp(loss, steps, now, height, proposal, move)
+            last_move = np.zeros(m)
+        else:  # the error left is about this move, times its ratio to the last one
+            allowed = tol * np.abs(proposal.eta).max(axis=1)
+            solved |= move * move <= allowed * np.maximum(last_move, move)
+            now, last_move = proposal, move
+            if solved.all():
+                break
+        g, w = loss.derivatives(now.eta)
+    return now, solved
+
+
+def _damp(
+    loss: Loss, steps: Steps, now: Point, height: Array, proposal: Point, move: Array
+) -> tuple[Point, Array]:
+    """Halve each step until it is safe, or takes P below `height`. Return its end, and P there."""
+    new, share = proposal, np.ones(len(move))
+    while True:
+        new_height = loss.total(new.eta) + steps.penalty(new)
+        too_long = (new_height > height) & (share * move > SAFE_MOVE)
+        if not too_long.any():
+            return new, new_height
+        share[too_long] /= 2
+        new = now.towards(proposal, share)

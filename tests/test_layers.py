@@ -1,0 +1,61 @@
+"""The package's layers: each part imports only from those listed before it."""
+
+import ast
+
+import pytest
+
+from tools.markup import ROOT
+
+PACKAGE = ROOT / "emvs_lib"
+LAYERS = """
+_inputs
+links prior
+_solvers
+ridge sdca
+_em
+_path
+_ssvs_kernels
+_ssvs
+_laplace
+_predictor _search
+_averaging
+_estimator
+datasets simulate notebook _replicates
+_readers studies plots
+__init__
+"""
+HEIGHT = {part: k for k, line in enumerate(LAYERS.split("\n")) for part in line.split()}
+
+
+def parts_imported(source):
+    names = []
+    for node in ast.walk(ast.parse(source)):
+        if isinstance(node, ast.ImportFrom):
+            assert not node.level, "imports are absolute"
+            names += [f"{node.module}.{alias.name}" for alias in node.names]
+        elif isinstance(node, ast.Import):
+            names += [alias.name for alias in node.names]
+    return {name.split(".")[1] for name in names if name.startswith("emvs_lib.")}
+
+
+def upward_imports(part, source):
+    return {other for other in parts_imported(source) - {part} if HEIGHT[other] >= HEIGHT[part]}
+
+
+@pytest.mark.parametrize(
+    "path", sorted(PACKAGE.rglob("*.py")), ids=lambda path: str(path.relative_to(PACKAGE))
+)
+def test_no_part_imports_from_its_own_layer_or_a_later_one(path):
+    part = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
+    assert part in HEIGHT
+    assert not upward_imports(part, path.read_text("utf-8"))
+
+
+def test_a_solver_that_called_the_public_ridge_would_be_caught():
+    source = "def f():\n    from emvs_lib import links, ridge"
+    assert upward_imports("_solvers", source) == {"ridge"}
+
+
+def test_only_the_solvers_and_the_public_kernel_open_tuned_code():
+    users = [p for p in PACKAGE.rglob("*.py") if "_solvers.tuned" in p.read_text("utf-8")]
+    assert {p.name for p in users if "_solvers" not in p.parts} == {"ridge.py"}

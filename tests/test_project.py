@@ -37,7 +37,7 @@ def test_conda_environment_takes_everything_from_pyproject():
     constraints, project = rest["pip"]
     assert constraints == "-c constraints.txt"
     extras = re.fullmatch(r"-e \.\[(.*)\]", project)[1].split(",")
-    assert set(extras) == EXTRAS.keys() - {"dev", "bench"}
+    assert set(extras) == EXTRAS.keys() - {"dev", "bench", "labs"}
 
 
 def test_versions_agree():

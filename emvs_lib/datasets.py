@@ -1,8 +1,8 @@
-"""The leukemia and colon microarray studies.
+"""Microarray studies of leukemia, colon cancer and childhood tumours.
 
-`load_leukemia_small` ships with the package. `load_leukemia` and `load_colon` download a pinned
-file once, verify it and keep it in the user's cache, or in the folder that the environment
-variable ``EMVS_DATA_DIR`` names. ``python -m emvs_lib.datasets`` fetches both.
+`load_leukemia_small` and `load_srbct` ship with the package. `load_leukemia` and `load_colon`
+download a pinned file once, verify it and keep it in the user's cache, or in the folder that the
+environment variable ``EMVS_DATA_DIR`` names. ``python -m emvs_lib.datasets`` fetches both.
 """
 
 import os
@@ -25,6 +25,7 @@ __all__ = [
     "load_colon",
     "load_leukemia",
     "load_leukemia_small",
+    "load_srbct",
     "missing_files",
 ]
 
@@ -108,6 +109,16 @@ def _read(name: str) -> Any:
         return rdata.read_rda(_fetch(name))[Path(name).stem]
 
 
+def _shipped(name: str, samples: str, annotations: list[str]) -> Dataset:
+    """Read a table with a row per gene: its annotations, then columns with names like 1_ALL."""
+    with resources.as_file(resources.files("emvs_lib") / "_data" / name) as path:
+        table = pd.read_csv(path, index_col=0)
+    values = table.drop(columns=annotations).T
+    numbers, classes = zip(*(column.split("_") for column in values.index), strict=True)
+    rows = pd.Index(map(int, numbers), name=samples)
+    return Dataset(values.set_axis(rows), pd.Series(classes, rows, name="type"), table[annotations])
+
+
 def load_leukemia_small() -> Dataset:
     """Load the 38 training patients of Golub et al. (1999), with 3051 preprocessed genes.
 
@@ -120,13 +131,25 @@ def load_leukemia_small() -> Dataset:
         `y` is ``"ALL"`` (27) or ``"AML"`` (11). `genes` gives each probe's ``number`` (its 1-based
         column in `load_leukemia`) and ``description``.
     """
-    with resources.as_file(resources.files("emvs_lib") / "_data/leukemia_small.csv.gz") as path:
-        table = pd.read_csv(path, index_col="probe")
-    genes = table[["number", "description"]]
-    values = table.drop(columns=genes.columns).T
-    numbers, labels = zip(*(name.split("_") for name in values.index), strict=True)
-    patients = pd.Index(map(int, numbers), name="patient")
-    return Dataset(values.set_axis(patients), pd.Series(labels, patients, name="type"), genes)
+    return _shipped("leukemia_small.csv.gz", "patient", ["number", "description"])
+
+
+def load_srbct() -> Dataset:
+    """Load the small round blue cell tumours of Khan et al. (2001): 83 samples and 2308 genes.
+
+    The values are the natural logarithms of expression ratios, as in the ISLP package (BSD). No
+    network is needed.
+
+    Returns
+    -------
+    Dataset
+        ``X.loc[:63]`` is the study's training set and ``X.loc[64:]`` its test set. `y` is ``"BL"``
+        (Burkitt lymphoma, 11), ``"EWS"`` (Ewing sarcoma, 29), ``"NB"`` (neuroblastoma, 18) or
+        ``"RMS"`` (rhabdomyosarcoma, 25). The source does not name the genes, so the columns are
+        ``"g1"`` to ``"g2308"``, in the study's order; ``genes["number"]`` holds those numbers.
+    """
+    ratios = _shipped("srbct.csv.gz", "sample", ["number"])
+    return Dataset(pd.DataFrame(np.log(ratios.X)), ratios.y, ratios.genes)
 
 
 def load_leukemia() -> Dataset:

@@ -62,6 +62,16 @@ def test_small_leukemia():
     assert data.X.index.equals(data.y.index)
 
 
+def test_srbct():
+    data = datasets.load_srbct()
+    assert repr(data) == "Dataset(83 samples × 2308 genes; 29 EWS, 25 RMS, 18 NB, 11 BL)"
+    assert data.y.loc[:63].value_counts().to_dict() == {"EWS": 23, "RMS": 20, "NB": 12, "BL": 8}
+    assert data.y.loc[64:].value_counts().to_dict() == {"EWS": 6, "RMS": 5, "NB": 6, "BL": 3}
+    assert data.X.index.equals(data.y.index)
+    assert data.X.columns.equals(data.genes.index)
+    np.testing.assert_allclose(data.X.iloc[0, :2], [0.7733437, -2.438405], atol=1e-6)  # as in ISLP
+
+
 @pytest.mark.needs_data
 def test_leukemia_agrees_with_the_shipped_copy():
     data, small = datasets.load_leukemia(), datasets.load_leukemia_small()

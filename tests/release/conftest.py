@@ -1,16 +1,12 @@
-import shutil
-
 import pytest
-from playwright.sync_api import sync_playwright
+
+from tools.browser import chromium
 
 
 @pytest.fixture(scope="module")
 def browser():
-    found = map(shutil.which, ["chromium", "google-chrome", "chromium-browser"])
-    if not (program := next(filter(None, found), None)):
-        pytest.fail("These tests need chromium or google-chrome on PATH.")
-    with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=program, args=["--disable-gpu"])
+    with chromium() as browser:
+        yield browser
 
 
 @pytest.fixture

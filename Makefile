@@ -11,6 +11,7 @@ export OMP_NUM_THREADS := 1
 export OPENBLAS_NUM_THREADS := 1
 export VECLIB_MAXIMUM_THREADS := 1
 
+.PHONY: assignments grade
 .PHONY: help book test lab run refresh data study bench student lint test-release clean
 
 help:  ## List the targets
@@ -58,6 +59,20 @@ bench: data  ## Measure speed, and accuracy beside other packages, and update th
 
 student: $(READY)  ## Write the notebooks without their solutions to _build/student
 	$(BIN)/python -m tools.student _build/student
+
+.venv/.labs: $(READY)
+	$(PIP) --editable ".[labs]"
+	touch $@
+
+assignments: .venv/.labs  ## Build the three labs in _build/assignments (SEED= sets their data)
+	$(BIN)/python -m tools.assignments $(if $(SEED),--seed "$(SEED)")
+
+grade: .venv/.labs  ## Grade a lab into _build/grades (LAB=1 FROM=folder; ROSTER= and TIMEOUT= too)
+	$(if $(and $(LAB),$(FROM)),,$(error Name the lab and the submissions: make grade LAB=1 FROM=folder))
+	$(BIN)/python -m tools.assignments_grade "$(LAB)" "$(FROM)" \
+		$(if $(ROSTER),--roster "$(ROSTER)") $(if $(TIMEOUT),--timeout "$(TIMEOUT)")
+
+test-release: .venv/.labs
 
 lint: $(READY)  ## Run ruff and mypy
 	$(BIN)/ruff check .

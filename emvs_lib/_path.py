@@ -1,19 +1,22 @@
 """`emvs_path`: check the arguments, then run EM at each of a sequence of spike variances."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
+from scipy import special
 
 from emvs_lib import _inputs, links, prior
 from emvs_lib._em.batch import Stopping
 from emvs_lib._em.grid import batch_size, choose_solver, fit_grid, starting_point
 from emvs_lib._em.history import History
-from emvs_lib._em.iteration import Model
+from emvs_lib._em.iteration import Model, effect
+from emvs_lib._em.rates import choose_rate
 from emvs_lib._inputs import Array, Scaling, Seed, check_choice, check_count, check_number
-from emvs_lib._solvers.problem import warn_unconverged
+from emvs_lib._solvers.problem import ClassLoss, LabelLoss, Loss, warn_unconverged
 
 
 class _Defaults(NamedTuple):
@@ -35,18 +38,26 @@ _DEFAULTS = {
 class EMVSPath:
     r"""The fits of `emvs_path`, a row for each of L spike variances, in the order given.
 
+    With K > 2 classes, `coef` has shape (L, K, p) and `intercept` (L, K). Both sum to zero over the
+    classes.
+
     Attributes
     ----------
     nu0, intercept, theta, sigma : ndarray of shape (L,)
     coef : ndarray of shape (L, p)
         Coefficients, on the standardized scale unless ``standardize=False``.
+    length : ndarray of shape (L, p)
+        The size of each effect: :math:`|\beta_j|`, or `prior.length` of its K coefficients.
     inclusion : ndarray of shape (L, p)
         The E-step's :math:`p_j^*` at the last iterate. It is conditional on that one mode, and is
         not a marginal inclusion probability.
     selected : ndarray of bool, shape (L, p)
         Where :math:`p_j^* > 1/2`.
     threshold : ndarray of shape (L,)
-        The size of :math:`|\beta_j|` above which a variable is selected.
+        The `length` above which a variable is selected. Unequal `prior_weights`, or `groups`, give
+        each variable its own, in shape (L, p).
+    group_odds : DataFrame of shape (L, G), or None
+        The factor :math:`e^{u_g}` by which each of the `groups` multiplies its members' prior odds.
     n_iter, converged : ndarray of shape (L,)
         The iterations made, and whether the tolerance was met.
     gap : ndarray of shape (L,)
@@ -55,8 +66,8 @@ class EMVSPath:
         The iterates of each fit, if asked for.
     link, variant : str
     nu1 : float
-    classes : ndarray of shape (2,)
-        The labels, sorted. The model gives the probability of the second.
+    classes : ndarray of shape (K,)
+        The labels, sorted. With two, the model gives the probability of the second.
     feature_names : Index or None
         The columns of `X`, if it was a DataFrame.
     """
@@ -79,6 +90,12 @@ class EMVSPath:
     classes: NDArray[Any]
     feature_names: pd.Index | None
     _scaling: Scaling | None = field(repr=False)
+    group_odds: pd.DataFrame | None = field(default=None, kw_only=True)
+
+    @property
+    def length(self) -> Array:
+        """The size of each variable's effect, which `threshold` applies to."""
+        return np.abs(effect(self.coef))
 
     def predict_proba(self, X: ArrayLike) -> Array:
         r"""Return :math:`F(\beta_0 + x^\top \beta)`, the probability of ``classes[1]``.
@@ -92,16 +109,27 @@ class EMVSPath:
         Returns
         -------
         ndarray of shape (L, m)
+            With K > 2 classes, the probability of each, in shape (L, m, K).
         """
-        Z = _inputs.check_columns(X, self.feature_names, self.coef.shape[1])
+        Z = _inputs.check_columns(X, self.feature_names, self.coef.shape[-1])
         Z = Z if self._scaling is None else self._scaling.apply(Z)
-        return links.probability(self.intercept[:, None] + self.coef @ Z.T, self.link)
+        eta = self.intercept[..., None] + self.coef @ Z.T
+        if len(self.classes) > 2:
+            return special.softmax(eta, axis=1).mT
+        return links.probability(eta, self.link)
 
     def summary(self, index: int = 0) -> pd.DataFrame:
-        """Return the variables selected at ``nu0[index]``, largest coefficient first."""
-        columns = {"coef": self.coef[index], "inclusion": self.inclusion[index]}
-        table = pd.DataFrame(columns, self.feature_names)[self.selected[index]]
-        return table.sort_values("coef", key=np.abs, ascending=False, kind="stable")
+        """Return the variables selected at ``nu0[index]``, largest effect first."""
+        if len(self.classes) == 2:
+            size, columns = "coef", {"coef": self.coef[index]}
+        else:
+            rows = zip(self.classes, self.coef[index], strict=True)
+            columns = {f"coef_{label}": row for label, row in rows}
+            size, columns["length"] = "length", self.length[index]
+        table = pd.DataFrame(columns | {"inclusion": self.inclusion[index]}, self.feature_names)
+        return table[self.selected[index]].sort_values(
+            size, key=np.abs, ascending=False, kind="stable"
+        )
 
     def __repr__(self) -> str:
         def span(values: NDArray[Any]) -> str:
@@ -109,7 +137,7 @@ class EMVSPath:
 
         return (
             f"EMVSPath({self.variant} {self.link}; nu0 = {span(self.nu0)}; "
-            f"{span(self.selected.sum(axis=1))} of {self.coef.shape[1]} variables selected)"
+            f"{span(self.selected.sum(axis=1))} of {self.coef.shape[-1]} variables selected)"
         )
 
 
@@ -134,6 +162,9 @@ def emvs_path(
     temperature: float = 1.0,
     warm_start: bool | None = None,
     history: bool = False,
+    prior_weights: ArrayLike | Mapping[Any, float] | None = None,
+    groups: Mapping[Any, Any] | None = None,
+    group_variance: float = 4.0,
 ) -> EMVSPath:
     r"""Fit :math:`P(y_i = 1) = F(\beta_0 + x_i^\top \beta)` under a spike-and-slab prior, by EM.
 
@@ -146,11 +177,15 @@ def emvs_path(
     :math:`d_j^*` (see `emvs_lib.prior`), then minimizes a loss plus
     :math:`\frac12 \sum_j d_j^* \beta_j^2`, then updates :math:`\sigma` and :math:`\theta`.
 
+    With K > 2 classes the model is multinomial logit. A variable's K coefficients sum to zero and
+    share one indicator, and the difference between any two has the prior of :math:`\beta_j`.
+
     Parameters
     ----------
     X : array_like or DataFrame of shape (n, p)
     y : array_like of shape (n,)
-        Two distinct labels of any kind. The one that sorts last counts as 1.
+        Labels of any kind. Of two, the one that sorts last counts as 1. More than two need
+        ``variant="map"`` and the logit link.
     nu0 : float or sequence of float
         Spike variances, each below `nu1`.
     link : {"logit", "probit"}
@@ -175,6 +210,7 @@ def emvs_path(
     start : {"ones", "zeros", "ridge"} or array_like of shape (p,), optional
         Starting coefficients, on the scale of the result. ``"ridge"`` is the exact logistic fit
         with mean loss and penalty `d0`. It is the default, but for published logit (``"ones"``).
+        With K > 2 classes an array has shape (K, p), and there is no ``"ones"``.
     d0 : float
         The penalty of the ridge start.
     n_steps : int
@@ -194,6 +230,16 @@ def emvs_path(
         EM never leaves the empty model. The default is True for ``"map"`` only.
     history : bool
         Keep every iterate, in `EMVSPath.history`.
+    prior_weights : array_like of shape (p,), Series or dict, optional
+        Relative prior odds of inclusion, for ``"map"``. They are scaled to mean one, and variable j
+        then has the odds :math:`w_j \theta/(1 - \theta)`. A Series or dict is matched by name.
+    groups : dict, optional
+        For ``"map"``: each group's name, with the names or positions of its columns. Group g
+        multiplies its members' prior odds by :math:`e^{u_g}`, which EM learns. A column may be in
+        several groups, or in none.
+    group_variance : float
+        The variance of the normal prior on each :math:`u_g`. By default, a factor of 50 in the odds
+        is about two standard deviations.
 
     Returns
     -------
@@ -210,8 +256,13 @@ def emvs_path(
     check_choice("variant", variant, ("published", "map"))
     check_choice("link", link, [name for kind, name in _DEFAULTS if kind == variant])
     check_choice("solver", solver, ("exact", "sdca"))
-    values, labels, names, classes = _inputs.check_data(X, y)
-    n, p = values.shape
+    values, labels, names, classes = _inputs.check_data(X, y, multiclass=True)
+    (n, p), K = values.shape, len(classes)
+    _check_extensions(variant, link, classes, prior_weights=prior_weights, groups=groups)
+    weights = (
+        np.ones(p) if prior_weights is None else _inputs.check_weights(prior_weights, names, p)
+    )
+    membership = _check_groups({} if groups is None else groups, names, p)
     defaults = _DEFAULTS[variant, link]
     nu1 = defaults.nu1 if nu1 is None else nu1
     b = p if b is None else b
@@ -219,7 +270,7 @@ def emvs_path(
     tol = defaults.tol if tol is None else tol
     max_iter = defaults.max_iter if max_iter is None else max_iter
     warm_start = variant == "map" if warm_start is None else warm_start
-    for name, number in {"nu1": nu1, "d0": d0}.items():
+    for name, number in {"nu1": nu1, "d0": d0, "group_variance": group_variance}.items():
         check_number(name, number)
     for name, number in {"a": a, "b": b, "temperature": temperature}.items():
         check_number(name, number, 1, closed=True)
@@ -228,17 +279,19 @@ def emvs_path(
     check_count("n_steps", n_steps)
     grid = _check_grid(nu0, nu1)
     one_by_one = warm_start or (variant, solver) == ("map", "sdca")
-    size = batch_size(n, p, len(grid), one_by_one)
+    size = batch_size(n, p, K, len(grid), one_by_one)
 
     # Run EM.
     scaling = Scaling.fit(values) if standardize else None
     Z = np.ascontiguousarray(values) if scaling is None else scaling.apply(values)
-    model = Model(2 * labels - 1, link, variant, grid[:, None], nu1, a, b, temperature)
+    loss: Loss = LabelLoss(2 * labels - 1, link) if K == 2 else ClassLoss.of(labels)
+    rate = choose_rate(a, b, weights, membership, group_variance)
+    model = Model(labels, link, loss, K - 1, variant, grid[:, None], nu1, rate, temperature)
     fits = fit_grid(
         Z,
         model,
         starting_point(start, Z, model, d0),
-        choose_solver(solver, Z, variant, tol, n_steps, random_state),
+        choose_solver(solver, Z, model, tol, n_steps, random_state),
         Stopping(tol, max_iter),
         size=size,
         warm_start=warm_start,
@@ -254,15 +307,18 @@ def emvs_path(
         limits = "max_iter and n_steps" if solver == "sdca" else "max_iter"
         failed = _inputs.listing(grid[~converged])
         warn_unconverged(f"EM did not converge for nu0 = {failed}. Raise {limits}, or tol.", 2)
+    theta, sigma, shift = column("theta")[:, :1], column("sigma"), rate.shift(column("theta"))
+    cut = prior.threshold(theta, model.nu0, nu1, sigma=sigma[:, None], dof=K - 1, shift=shift)
+    group_odds = np.exp(column("theta")[:, 1:])
     return EMVSPath(
         nu0=grid,
         coef=column("coef"),
         intercept=column("intercept"),
         inclusion=inclusion,
         selected=inclusion > 0.5,
-        theta=column("theta"),
-        sigma=column("sigma"),
-        threshold=prior.threshold(column("theta"), grid, nu1, sigma=column("sigma")),
+        theta=theta[:, 0],
+        sigma=sigma,
+        threshold=cut if np.ndim(shift) else cut[:, 0],
         n_iter=column("n_iter"),
         converged=converged,
         gap=column("gap"),
@@ -273,7 +329,35 @@ def emvs_path(
         classes=classes,
         feature_names=names,
         _scaling=scaling,
+        group_odds=pd.DataFrame(group_odds, columns=list(groups)) if groups else None,
     )
+
+
+def _check_extensions(variant: str, link: str, classes: NDArray[Any], **priors: Any) -> None:
+    """Refuse the extensions of Chapters 19 and 20 where they are not defined."""
+    if len(classes) > 2 and (variant, link) != ("map", "logit"):
+        raise ValueError(
+            f"y has {len(classes)} classes, {_inputs.listing(classes)}, but the {variant} {link} "
+            'method is only for two. Pass variant="map" and link="logit", or keep two classes.'
+        )
+    for name, value in priors.items():
+        if value is not None and variant != "map":
+            raise ValueError(f'The published method has no {name}. Pass variant="map".')
+
+
+def _check_groups(groups: Mapping[Any, Any], names: pd.Index | None, p: int) -> Array:
+    """Return a column for each group, with ones at its members."""
+    if not isinstance(groups, Mapping):
+        raise TypeError(
+            "groups must be a dict from each group's name to its columns. From a label for each "
+            "column, make one with X.columns.groupby(labels)."
+        )
+    if G := len(groups):
+        _inputs.check_memory(3 * G * (p + G), f"A prior with {G} groups", "Use fewer groups.")
+    membership = np.zeros((p, G))
+    for g, members in enumerate(groups.values()):
+        membership[_inputs.find_columns(members, names, p, what="group member"), g] = 1
+    return membership
 
 
 def _check_grid(nu0: ArrayLike, nu1: float) -> Array:

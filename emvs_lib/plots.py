@@ -67,6 +67,9 @@ def regularization(
 ) -> Axes:
     r"""Draw each :math:`\beta_j` against :math:`\nu_0`, with the band where :math:`p_j^* \le 1/2`.
 
+    With more than two classes it draws each variable's `length`. If weights or groups give the
+    variables different thresholds, the band is the narrowest of them.
+
     Parameters
     ----------
     path : EMVSPath
@@ -79,7 +82,9 @@ def regularization(
     if len(path.nu0) < 2:
         raise ValueError("A regularization diagram needs a path with two or more values of nu0.")
     ax, order = _axes(ax), np.argsort(path.nu0)
-    nu0, coef, band = path.nu0[order], path.coef[order], path.threshold[order]
+    signed = len(path.classes) == 2
+    nu0, coef = path.nu0[order], (path.coef if signed else path.length)[order]
+    band = path.threshold[order].reshape(len(nu0), -1).min(axis=1)
     count = path.selected.sum(axis=0)
     if highlight is None:
         top = np.lexsort((-np.abs(coef).max(axis=0), -count))[: len(_CYCLE)]
@@ -94,6 +99,8 @@ def regularization(
     if nu0[-1] > 60 * nu0[0]:
         ax.set_xscale("log")
     ax.set(xlabel=r"spike variance $\nu_0$", ylabel=r"coefficient $\beta_j$", xlim=nu0[[0, -1]])
+    if not signed:
+        ax.set(ylabel=r"length $\rho_j$", ylim=(0, None))
     ax.legend(loc="upper left", bbox_to_anchor=(1, 1))
     return ax
 

@@ -1,4 +1,7 @@
-"""The EM algorithm of Chapter 8. Read `iteration`, then `loop`; the rest is bookkeeping."""
+"""The EM algorithm of Chapter 8. Read `iteration`, then `loop`; `rates` holds the θ-step.
+
+The rest is bookkeeping.
+"""
 
 from emvs_lib._em.history import History
 

@@ -22,7 +22,7 @@ class Outcome(NamedTuple):
 
     coef: Array
     inclusion: Array
-    intercept: float
+    intercept: Array
     theta: Array
     sigma: float
     gap: float
@@ -36,7 +36,9 @@ def largest_change(old: State, new: State, variant: str) -> Array:
     changes = [new.fit.beta - old.fit.beta]
     if variant == "map":
         changes += [new.fit.intercept - old.fit.intercept, new.theta - old.theta]
-    return np.max([np.abs(change).max(axis=1) for change in changes], axis=0)
+    return np.max(
+        [np.abs(change).reshape(len(change), -1).max(axis=1) for change in changes], axis=0
+    )
 
 
 class Batch:
@@ -76,8 +78,8 @@ class Batch:
             self._ended[k] = Outcome(
                 coef=fit.beta[row].copy(),  # a view would keep the whole batch in memory
                 inclusion=p_star[row].copy(),
-                intercept=fit.intercept[row, 0],
-                theta=new.theta[row, 0],
+                intercept=fit.intercept[row, ..., 0],
+                theta=new.theta[row],
                 sigma=new.sigma[row, 0],
                 gap=fit.gap[row],
                 n_iter=self.n_iter,

@@ -7,6 +7,7 @@ from emvs_lib._em.batch import Outcome, Stopping
 from emvs_lib._em.iteration import Model, State
 from emvs_lib._em.loop import run_em
 from emvs_lib._inputs import Array, Seed, check_choice, check_memory, check_vector
+from emvs_lib._solvers.classes import ExactClassSolver, is_wide
 from emvs_lib._solvers.exact import ExactSolver, solve_once
 from emvs_lib._solvers.problem import Fit, LabelLoss, Solver
 
@@ -27,11 +28,11 @@ def fit_grid(
 ) -> list[Outcome]:
     """Run EM from `beta`, θ = 1/2 and σ = 1, `size` fits at a time, from the widest spike down."""
     order = np.argsort(-model.nu0[:, 0], kind="stable")
-    intercept, outcomes = 0.0, []
+    intercept, outcomes = np.zeros(()), []
     for first in range(0, len(order), size):
         nu0 = model.nu0[order[first : first + size]]
         fit = Fit.at(X, beta, intercept, m=len(nu0))
-        start = State(fit, theta=np.full_like(nu0, 0.5), sigma=np.ones_like(nu0))
+        start = State(fit, theta=model.rate.start(len(nu0)), sigma=np.ones_like(nu0))
         outcomes += run_em(start, model._replace(nu0=nu0), solver, stopping, history)
         last = outcomes[-1]
         if warm_start and (last.inclusion > 0.5).any():  # EM never leaves an empty model
@@ -41,37 +42,61 @@ def fit_grid(
 
 def starting_point(start: str | ArrayLike, X: Array, model: Model, d0: float) -> Array:
     """Return the coefficients that `start` names or gives."""
+    if model.dof > 1:
+        return _start_of_classes(start, X, model, d0)
     n, p = X.shape
     if not isinstance(start, str):
         return check_vector("start", start, p)
     check_choice("start", start, ("ones", "zeros", "ridge"))
     if start == "ridge":
-        loss = LabelLoss(model.sign, "logit")
+        loss = LabelLoss(2 * model.y - 1, "logit")
         return solve_once(X, loss, np.full(p, n * d0), intercept=False).beta[0]
     return np.ones(p) if start == "ones" else np.zeros(p)
 
 
+def _start_of_classes(start: str | ArrayLike, X: Array, model: Model, d0: float) -> Array:
+    """Return a row of coefficients for each class. Each column sums to zero."""
+    (n, p), K = X.shape, model.dof + 1
+    if not isinstance(start, str):
+        B = np.asarray(start, dtype=float)
+        if B.shape != (K, p) or not np.isfinite(B).all():
+            raise ValueError(
+                f"start must hold finite numbers in shape ({K}, {p}), a row for each class; "
+                f"got shape {B.shape}."
+            )
+        return B - B.mean(axis=0)  # the same probabilities
+    check_choice("With more than two classes, start", start, ("zeros", "ridge"))
+    fit = Fit.at(X, np.zeros((K, p)))
+    if start == "ridge":
+        fit = ExactClassSolver(X, tol=1e-9).minimize(model.loss, np.full((1, p), n * d0), fit)
+    return fit.beta[0]
+
+
 def choose_solver(
-    name: str, X: Array, variant: str, em_tol: float, n_steps: int, random_state: Seed
+    name: str, X: Array, model: Model, em_tol: float, n_steps: int, random_state: Seed
 ) -> Solver:
     """Return the β-step's solver, with a tolerance well inside EM's own."""
     tol = float(np.clip(em_tol / 1000, 1e-11, 1e-8))
+    if name == "exact" and model.dof > 1:
+        return ExactClassSolver(X, tol)
     if name == "exact":
-        return ExactSolver(X, intercept=variant == "map", tol=tol)
+        return ExactSolver(X, intercept=model.variant == "map", tol=tol)
     from emvs_lib._solvers.stochastic import PublishedSDCA, RepeatedSDCA  # imports numba
 
     rng = np.random.default_rng(random_state)
-    if variant == "map":
+    if model.variant == "map":
         return RepeatedSDCA(X, n_steps, rng, tol=10 * tol)
     return PublishedSDCA(X, n_steps, rng)
 
 
-def batch_size(n: int, p: int, n_fits: int, one_by_one: bool) -> int:
+def batch_size(n: int, p: int, K: int, n_fits: int, one_by_one: bool) -> int:
     """Return how many fits to run side by side, having made sure that one fits in memory."""
     per_fit = 3 * min(n, p) ** 2 + 12 * (n + p)
+    if K > 2:
+        per_fit = (5 * K * n**2 if is_wide(n, p, K) else 4 * (K * p) ** 2) + 12 * K * (n + p)
     check_memory(
-        3 * n * p + per_fit + 4 * n_fits * p,
+        3 * n * p + per_fit + 2 * K * n_fits * p,
         f"A path of {n_fits} fits to {n} × {p} data",
         "Use fewer variables or fewer values of nu0.",
     )
-    return 1 if one_by_one else min(max(_BATCH_FLOATS // per_fit, 1), _LARGEST_BATCH)
+    return 1 if one_by_one or K > 2 else min(max(_BATCH_FLOATS // per_fit, 1), _LARGEST_BATCH)

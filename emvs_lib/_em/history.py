@@ -6,9 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from emvs_lib import prior
-from emvs_lib._em.iteration import Model, State, inclusion
+from emvs_lib._em.iteration import Model, State, effect, inclusion
 from emvs_lib._inputs import Array
-from emvs_lib._solvers.problem import LabelLoss
 
 
 class History(NamedTuple):
@@ -17,7 +16,8 @@ class History(NamedTuple):
     Attributes
     ----------
     coef, inclusion : ndarray of shape (n_iter + 1, p)
-        The coefficients, and the untempered :math:`p_j^*` at that iterate.
+        The coefficients, and the untempered :math:`p_j^*` at that iterate. With K > 2 classes,
+        `coef` and `intercept` have a second axis of length K.
     intercept, theta, sigma, n_selected : ndarray of shape (n_iter + 1,)
     change : ndarray of shape (n_iter + 1,)
         What the stopping rule compares with `tol`. NaN at the start.
@@ -45,7 +45,7 @@ def snapshot(state: State, model: Model, change: Array) -> History:
     return History(
         coef=state.fit.beta,
         inclusion=p_star,
-        intercept=state.fit.intercept[:, 0],
+        intercept=state.fit.intercept[..., 0],
         theta=state.theta[:, 0],
         sigma=state.sigma[:, 0],
         n_selected=(p_star > 0.5).sum(axis=1),
@@ -62,9 +62,18 @@ def join(snapshots: list[History]) -> History:
 
 def log_posterior(state: State, model: Model) -> Array:
     """Return the stated model's log posterior, up to the constant log P(y)."""
-    beta, sigma = state.fit.beta, state.sigma
-    height = -LabelLoss(model.sign, model.link).total(state.fit.eta)
-    height += prior.log_prior(beta / sigma, state.theta, model.nu0, model.nu1, a=model.a, b=model.b)
+    beta, sigma, rate = effect(state.fit.beta), state.sigma, model.rate
+    height = rate.log_prior_of_effects(state.theta) - model.loss.total(state.fit.eta)
+    height += prior.log_prior(
+        beta / sigma,
+        state.theta[:, :1],
+        model.nu0,
+        model.nu1,
+        a=rate.a,
+        b=rate.b,
+        dof=model.dof,
+        shift=rate.shift(state.theta),
+    )
     if (model.variant, model.link) == ("published", "logit"):  # the only iteration that fits σ
         from scipy.stats import invgamma  # slow to import
 

@@ -7,20 +7,22 @@ so read the code as if there were one.
 from typing import NamedTuple
 
 from emvs_lib import links, prior
+from emvs_lib._em.rates import CommonRate
 from emvs_lib._inputs import Array
-from emvs_lib._solvers.problem import Fit, LabelLoss, Solver, SquaredLoss
+from emvs_lib._solvers.problem import Fit, Loss, Solver, SquaredLoss
 
 
 class Model(NamedTuple):
     """The labels and the prior: what stays fixed while EM runs."""
 
-    sign: Array  # (n,): the labels, as -1 and 1
+    y: Array  # (n,): the labels, as 0, 1, ...
     link: str
+    loss: Loss  # minus their log likelihood
+    dof: int  # the free coefficients of a variable: one fewer than the classes
     variant: str
     nu0: Array  # (m, 1)
     nu1: float
-    a: float
-    b: float
+    rate: CommonRate  # the prior on θ
     temperature: float
 
 
@@ -28,55 +30,61 @@ class State(NamedTuple):
     """What EM estimates."""
 
     fit: Fit  # β, the intercept and η
-    theta: Array  # (m, 1)
+    theta: Array  # (m, 1), and a further column for each group of variables
     sigma: Array  # (m, 1)
 
 
 def map_iteration(now: State, model: Model, solver: Solver) -> State:
     """Climb the posterior by one step of a true EM."""
-    beta, nu0, nu1 = now.fit.beta, model.nu0, model.nu1
-
     # 1. E-step: the slab's probabilities, and the penalties they imply.
-    p_star = prior.inclusion_probability(beta, now.theta, nu0, nu1, temperature=model.temperature)
-    d_star = prior.expected_precision(p_star, nu0, nu1)
+    p_star = inclusion(now, model, model.temperature)
+    d_star = prior.expected_precision(p_star, model.nu0, model.nu1)
 
     # 2. β-step: a ridge regression, with those penalties.
-    loss = LabelLoss(model.sign, model.link)
-    fit = solver.minimize(loss, d_star, guess=now.fit)
+    fit = solver.minimize(model.loss, d_star, guess=now.fit)
 
     # 3. θ-step.
-    theta = prior.update_theta(p_star, model.a, model.b)
-    return State(fit, theta[:, None], now.sigma)
+    theta = model.rate.update(p_star, guess=now.theta)
+    return State(fit, theta, now.sigma)
 
 
 def published_iteration(now: State, model: Model, solver: Solver) -> State:
     """Take one step of the iteration behind the paper's tables."""
-    beta, theta, sigma = now.fit.beta, now.theta, now.sigma
-    n, nu0, nu1 = len(model.sign), model.nu0, model.nu1
+    n, sigma = len(model.y), now.sigma
 
-    # 1. E-step: as for map, but with the scale σ.
-    p_star = prior.inclusion_probability(
-        beta, theta, nu0, nu1, sigma=sigma, temperature=model.temperature
-    )
-    d_star = prior.expected_precision(p_star, nu0, nu1)
+    # 1. E-step: as for map, but σ need not be 1.
+    p_star = inclusion(now, model, model.temperature)
+    d_star = prior.expected_precision(p_star, model.nu0, model.nu1)
 
     if model.link == "logit":
         # 2. β-step on the mean loss, which is n times the penalty.
-        loss = LabelLoss(model.sign, "logit")
-        fit = solver.minimize(loss, n * d_star, guess=now.fit)
+        fit = solver.minimize(model.loss, n * d_star, guess=now.fit)
         # Then the σ-step.
         sigma = prior.update_sigma(fit.beta, d_star, n=n)[:, None]
     else:
         # 2. β-step: one ridge fit to the imputed responses.
-        z_star = links.latent_mean(now.fit.eta, model.sign)
+        z_star = links.latent_mean(now.fit.eta, model.y)
         fit = solver.minimize(SquaredLoss(z_star), d_star, guess=now.fit)
 
     # 3. θ-step.
-    theta = prior.update_theta(p_star, model.a, model.b)
-    return State(fit, theta[:, None], sigma)
+    theta = model.rate.update(p_star, guess=now.theta)
+    return State(fit, theta, sigma)
 
 
-def inclusion(state: State, model: Model) -> Array:
-    """Return the untempered p* at `state`. A variable is selected where it exceeds one half."""
-    beta = state.fit.beta
-    return prior.inclusion_probability(beta, state.theta, model.nu0, model.nu1, sigma=state.sigma)
+def inclusion(state: State, model: Model, temperature: float = 1.0) -> Array:
+    """Return p* at `state`. A variable is selected where the untempered p* exceeds one half."""
+    return prior.inclusion_probability(
+        effect(state.fit.beta),
+        state.theta[:, :1],
+        model.nu0,
+        model.nu1,
+        sigma=state.sigma,
+        temperature=temperature,
+        dof=model.dof,  # 1, until Chapter 19
+        shift=model.rate.shift(state.theta),  # 0, until Chapter 20
+    )
+
+
+def effect(beta: Array) -> Array:
+    """Return what the prior sees of a variable: its coefficient, or the length of its K."""
+    return beta if beta.ndim == 2 else prior.length(beta)

@@ -1,4 +1,4 @@
-r"""The steps of dual coordinate ascent (Chapters 5 and 6), and their loop, compiled by numba.
+r"""The steps of dual coordinate ascent (Chapters 5, 6 and 19) and their loops, compiled by numba.
 
 The loop keeps :math:`c_i = \tilde y_i \alpha_i` (or :math:`\alpha_i`, for squared loss), so that
 :math:`\beta = D^{-1} X^\top c`. Its functions call one another, so they share one file and one
@@ -70,6 +70,40 @@ def ascend(
     return c, average
 
 
+@njit(cache=True, error_model="numpy")
+def class_step(eta: Array, alpha: Array, kernel_ii: float) -> Array:
+    """Return the change in one sample's α, a probability for each class, for the softmax loss."""
+    log_u = eta - eta.max()
+    log_u -= math.log(np.exp(log_u).sum())
+    q = np.exp(log_u) - alpha  # the direction
+    room = np.abs(q).sum() ** 2  # the 4q² of two classes
+    if room == 0:
+        return np.zeros_like(q)
+    gap = _divergence(alpha, q, log_u)  # this sample's share
+    gap = max(gap, room / 2)  # true by Pinsker's inequality, but for rounding
+    s = min(1.0, (gap + room / 2) / (room + kernel_ii * _dot(q, q)))  # the length
+    return s * q
+
+
+@njit(cache=True, error_model="numpy")
+def ascend_classes(
+    rows: Array, on_kernel: bool, Y: Array, offset: Array, start: Array, order: NDArray[np.int64]
+) -> Array:
+    """Do as `ascend` for c = Y - α, which has a row for each class. Return the last c."""
+    c, eta = start.copy(), np.empty(len(Y))
+    state = c if on_kernel else c @ rows  # η_ik = offset[k] + rows[i] @ state[k]
+    for i in order:
+        for k in range(len(Y)):
+            eta[k] = offset[k] + _dot(rows[i], state[k])
+        kernel_ii = rows[i, i] if on_kernel else _dot(rows[i], rows[i])
+        change = class_step(eta, Y[:, i] - c[:, i], kernel_ii)
+        for k in range(len(Y)):
+            c[k, i] -= change[k]
+            if not on_kernel:
+                _add_row(state[k], -change[k], rows[i])
+    return c
+
+
 # One number at a time, since compiled code can call neither `emvs_lib.links` nor SciPy.
 
 
@@ -86,6 +120,18 @@ def _loss(m: float) -> float:
 @njit(cache=True)
 def _conjugate(alpha: float) -> float:
     return alpha * math.log(alpha) + (1 - alpha) * math.log1p(-alpha) if 0 < alpha < 1 else 0.0
+
+
+@njit(cache=True, error_model="numpy")
+def _divergence(alpha: Array, q: Array, log_u: Array) -> float:
+    """Return Σ α log(α/u), for u = α + q. Adding Σq, which is zero, keeps it accurate near zero."""
+    total = q.sum()
+    for k in range(len(q)):
+        if abs(q[k]) < alpha[k] / 2:
+            total -= alpha[k] * math.log1p(q[k] / alpha[k])
+        elif alpha[k] > 0:
+            total -= alpha[k] * (log_u[k] - math.log(alpha[k]))
+    return total
 
 
 @njit(cache=True, fastmath={"reassoc", "contract"})

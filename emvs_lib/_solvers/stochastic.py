@@ -9,9 +9,10 @@ from scipy import special
 
 from emvs_lib import links
 from emvs_lib._inputs import Array
-from emvs_lib._solvers.ascent import ascend
+from emvs_lib._solvers.ascent import ascend, ascend_classes
+from emvs_lib._solvers.classes import end_to_end
 from emvs_lib._solvers.newton import Point, newton
-from emvs_lib._solvers.problem import Fit, LabelLoss, Loss
+from emvs_lib._solvers.problem import ClassLoss, Fit, LabelLoss, Loss, SquaredLoss
 from emvs_lib._solvers.tuned.dense import kernel
 
 
@@ -88,6 +89,7 @@ class PublishedSDCA:
         """Return the tail average of a run, for each row of `d`."""
         n, runs = len(self.X), []
         for k, penalties in enumerate(d):
+            assert isinstance(loss, LabelLoss | SquaredLoss)
             target, w = (
                 (loss.sign, None) if isinstance(loss, LabelLoss) else (loss.z[k], np.ones(n))
             )
@@ -113,6 +115,11 @@ class RepeatedSDCA:
 
     def minimize(self, loss: Loss, d: Array, guess: Fit) -> Fit:
         """Return the minimum of P. The batch must hold one problem."""
+        if isinstance(loss, ClassLoss):
+            runs = _ClassRuns(self, loss, d[0], guess)
+            end, solved = newton(loss, runs, guess.beta.size, guess.eta.reshape(1, -1), self.tol)
+            fit = Fit.of_classes(self.X, end.x.reshape(len(loss.Y), -1), end.intercept[0])
+            return fit._replace(gap=np.array([runs.gap]), solved=solved)
         steps = _Runs(self, loss, d[0], guess)
         end, solved = newton(loss, steps, d.shape[1], guess.eta, self.tol)
         return Fit(end.x, end.intercept, end.eta, gap=np.array([steps.gap]), solved=solved)
@@ -140,3 +147,29 @@ class _Runs:
     def penalty(self, point: Point) -> Array:
         """Return β'Dβ/2."""
         return point.x**2 @ self.problem.d / 2
+
+
+class _ClassRuns:
+    """The same runs for several classes, each of whose rows of B has the penalties 2d."""
+
+    def __init__(self, solver: RepeatedSDCA, loss: ClassLoss, d: Array, guess: Fit) -> None:
+        self.solver, self.problem = solver, DualProblem(solver.X, 2 * d, intercept=True)
+        slope, _ = loss.derivatives(guess.eta[0])
+        self.Y, self.c, self.offset, self.gap = loss.Y, -slope, guess.intercept.flatten(), np.nan
+
+    def propose(self, now: Point, g: Array, w: Array) -> Point:
+        """Return the end of one more run."""
+        problem, X = self.problem, self.problem.X
+        order = self.solver.rng.integers(len(X), size=self.solver.n_steps)
+        self.c = ascend_classes(problem.rows, problem.on_kernel, self.Y, self.offset, self.c, order)
+        self.offset = self.offset + problem.intercept_variance * self.c.sum(axis=1)
+        B = self.c @ X / problem.d
+        eta = self.offset[:, None] + B @ X.T
+        alpha = (self.Y - self.c).clip(0, 1)  # rounding alone can take α out of [0, 1]
+        gaps = -special.entr(alpha) - alpha * special.log_softmax(eta, axis=0)
+        self.gap = max(float(gaps.sum()), 0.0)
+        return end_to_end(B, self.offset, eta)
+
+    def penalty(self, point: Point) -> Array:
+        """Return Σ d‖B‖²."""
+        return point.x**2 @ np.tile(self.problem.d, len(self.Y)) / 2

@@ -30,6 +30,7 @@ $(READY): pyproject.toml constraints.txt
 	touch $@
 
 book: $(READY)  ## Build the website in _build/html from the saved outputs
+	$(BIN)/python -m tools.sliders
 	rm -rf _build/html _build/.doctrees
 	$(BIN)/jupyter-book build --warningiserror --keep-going .
 
@@ -83,4 +84,4 @@ test-release: book  ## Open every page in Chromium and JupyterLab, and run every
 	$(PYTEST) tests/release
 
 clean:  ## Remove the website and the student copies
-	rm -rf _build/html _build/.doctrees _build/jupyter_execute _build/student
+	rm -rf _build/html _build/.doctrees _build/jupyter_execute _build/sliders _build/student

@@ -35,7 +35,7 @@ sphinx:
   config:
     html_static_path: [book/_static]
     html_css_files: [book.css]
-    html_js_files: [book.js]
+    html_js_files: [book.js, sliders.js]
     html_theme_options:
       navbar_persistent: []
     html_use_index: false

@@ -13,20 +13,15 @@ from sphinx import addnodes
 from sphinx.application import Sphinx
 from sphinx.config import Config
 from sphinx.transforms.post_transforms import SphinxPostTransform
+from sphinx.util import logging
 from sphinx.util.nodes import make_refnode
 
 from emvs_lib.notebook import _MIME
-from tools.markup import CAPTION, EXERCISE, QUESTION, READING_TIME, SOLUTION, tagged
+from tools import sliders, sliders_html
+from tools.markup import CAPTION, EXERCISE, QUESTION, READING_TIME, SOLUTION, alt_text, tagged
 from tools.outline import OPTIONAL
 
-_SLIDER = """\
-``````{{admonition}} In JupyterLab, this cell adds a slider
-:class: tip dropdown
-
-```python
-{}
-```
-``````"""
+_LOGGER = logging.getLogger(__name__)
 
 
 def _attach_caption(figure: NotebookNode, caption: NotebookNode) -> None:
@@ -34,13 +29,16 @@ def _attach_caption(figure: NotebookNode, caption: NotebookNode) -> None:
     figure.metadata.setdefault("mystnb", {})["figure"] = {"caption": text, "name": target[1:-2]}
 
 
+def _fold(cell: NotebookNode, prompt: str) -> None:
+    cell.metadata.tags = [*cell.metadata.tags, "hide-input"]
+    cell.metadata.setdefault("mystnb", {}).update(code_prompt_show=prompt, code_prompt_hide=prompt)
+
+
 def _fold_check(cell: NotebookNode) -> None:
     """Fold a check under its first comment, which may run on over lines in lower case."""
     comment = re.match(r"(?:# .*(?:(?<!\.)\n# [a-z].*)*)?", cell.source)
     title = re.sub(r"(?:^|\n)# ", " ", comment[0] if comment else "").strip(" .")
-    prompt = title or "Check"
-    cell.metadata.tags = [*cell.metadata.tags, "hide-input"]
-    cell.metadata.setdefault("mystnb", {}).update(code_prompt_show=prompt, code_prompt_hide=prompt)
+    _fold(cell, title or "Check")
 
 
 def _tidy_tables(html: str) -> str:
@@ -61,9 +59,9 @@ def _tidy_tables(html: str) -> str:
     return str(soup)
 
 
-def _site_cells(cells: list[NotebookNode]) -> list[NotebookNode]:
+def _site_cells(cells: list[NotebookNode], drawn: list[dict[str, Any]]) -> list[NotebookNode]:
     result: list[NotebookNode] = []
-    exercise = ""
+    exercise, previous = "", new_markdown_cell()
     for cell, following in zip(cells, [*cells[1:], new_markdown_cell()], strict=True):
         if "name" in cell.metadata:
             result.append(new_markdown_cell(f"({cell.metadata.name})="))
@@ -80,7 +78,14 @@ def _site_cells(cells: list[NotebookNode]) -> list[NotebookNode]:
             head, body = f"{{admonition}} {match[1]}\n:class: question", cell.source[match.end() :]
             result.append(new_markdown_cell(f"``````{head}\n\n{body}\n``````"))
         elif tagged(cell, "slider"):
-            result.append(new_markdown_cell(_SLIDER.format(cell.source)))
+            if drawn:
+                follows_caption = tagged(previous, "caption")
+                html = sliders_html.html(
+                    drawn.pop(0), alt_text(cell), follows_caption=follows_caption
+                )
+                result.append(new_markdown_cell(f"``````{{raw}} html\n{html}\n``````"))
+            _fold(cell, "The sliders' code, for JupyterLab")
+            result.append(cell)
         else:
             if cell.cell_type == "markdown":
                 cell.source = READING_TIME.sub(r'\n\n<p class="reading-time">\1</p>', cell.source)
@@ -93,13 +98,24 @@ def _site_cells(cells: list[NotebookNode]) -> list[NotebookNode]:
             result.append(cell)
         if tagged(cell, "solution") and not tagged(following, "solution"):
             result.append(new_markdown_cell("```{solution-end}\n```"))
+        previous = cell
     return result
+
+
+def _drawn_sliders(app: Sphinx, notebook: NotebookNode, stem: str) -> list[dict[str, Any]]:
+    if not any(tagged(cell, "slider") for cell in notebook.cells):
+        return []
+    if not (folder := sliders.folder_for(notebook, stem)).exists():
+        _LOGGER.info(f"{stem} will lack its sliders: run `python -m tools.sliders` first.")
+        return []
+    return sliders_html.publish(folder, Path(app.outdir))
 
 
 def _convert(app: Sphinx, docname: str, source: list[str]) -> None:
     if Path(app.env.doc2path(docname)).suffix == ".ipynb":
         notebook = nbformat.reads(source[0], as_version=4)
-        notebook.cells = _site_cells(notebook.cells)
+        drawn = _drawn_sliders(app, notebook, Path(docname).name)
+        notebook.cells = _site_cells(notebook.cells, drawn)
         source[0] = nbformat.writes(notebook)
 
 

@@ -1,0 +1,115 @@
+"""The frames behind the website's sliders."""
+
+import json
+
+import ipywidgets as widgets
+import nbformat
+import numpy as np
+import pytest
+from bs4 import BeautifulSoup
+from nbformat.v4 import new_code_cell, new_notebook
+from PIL import Image
+
+from tools import sliders, sliders_html
+
+# The figure's colour spells out its arguments, so that a frame can be read back.
+DRAW = """
+import matplotlib.pyplot as plt
+from ipywidgets import fixed, interact
+
+def draw(red=0, green=0, blue=0):
+    plt.figure(figsize=(0.2, 0.2), facecolor=(red / 2, green, blue))
+    print("red is", red)
+    plt.show()
+
+draw()
+"""
+
+
+def notebook(slider, before=DRAW, after="raise SystemExit('not needed')"):
+    cells = [new_code_cell(text) for text in (before, slider, after)]
+    cells[1].metadata.tags = ["slider"]
+    return new_notebook(cells=cells)
+
+
+@pytest.fixture
+def render(tmp_path, monkeypatch):
+    monkeypatch.setattr(sliders, "CACHE", tmp_path / "cache")
+
+    def render(book):
+        nbformat.write(book, tmp_path / "a.ipynb")
+        sliders.render([tmp_path / "a.ipynb"])
+        return sliders.folder_for(book, "a")
+
+    return render
+
+
+def test_each_frame_is_the_function_at_its_stops(render, tmp_path):
+    book = notebook("interact(draw, red=(0, 2), green=True, blue=fixed(1));")
+    (tmp_path / "cache/a-stale").mkdir(parents=True)
+    folder = render(book)
+    assert list(sliders.CACHE.iterdir()) == [folder]
+    colours = [Image.open(folder / f"0/{k}.webp").convert("RGB").getpixel((5, 5)) for k in range(6)]
+    assert colours == [(red, green, 255) for red in (0, 128, 255) for green in (0, 255)]
+
+    (slider,) = sliders_html.publish(folder, tmp_path / "site")
+    for follows_caption in True, False:
+        html = sliders_html.html(slider, 'A "square".', follows_caption=follows_caption)
+        box = BeautifulSoup(html, "html.parser").div
+        assert box.has_attr("hidden") == json.loads(box["data-slider"])["twin"] == follows_caption
+    assert box.img["alt"] == 'A "square". Shown at red = 0, green = on.'
+    assert (tmp_path / "site" / box.img["src"].removeprefix("../")).is_file()
+    assert slider["printed"][::2] == ["red is 0", "red is 1", "red is 2"]
+
+    drawn_at = (folder / "0/0.webp").stat().st_mtime_ns
+    assert (render(book) / "0/0.webp").stat().st_mtime_ns == drawn_at
+
+
+def test_an_error_at_any_stop_names_the_stop(render):
+    with pytest.raises(sliders.SliderError, match=r"a\.ipynb.*ZeroDivisionError.*'k': 0"):
+        render(notebook("interact(lambda k=1: draw(1 / k), k=(0, 2));"))
+
+
+def test_only_the_code_that_draws_renews_the_frames():
+    def folder(*cells, **others):
+        return sliders.folder_for(notebook(*cells, **others), "a")
+
+    assert folder("interact(draw)") == folder("interact(draw)", after="x = 1")
+    assert folder("interact(draw)") != folder("interact(draw, red=1)")
+    assert folder("interact(draw)") != folder("interact(draw)", before=DRAW + "x = 1")
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_stops_are_few_and_hold_the_start_and_both_ends(seed):
+    rng = np.random.default_rng(seed)
+    controls = [
+        widgets.IntSlider(rng.integers(500), max=500),
+        widgets.FloatSlider(rng.integers(-60, 60) / 10, min=-6, max=6, step=0.1),
+        widgets.FloatLogSlider(10 ** rng.uniform(-5, 0), min=-5, max=0),
+    ][seed % 3 :]
+    grid = sliders.grid(controls)
+    assert np.prod([len(c.values) for c in grid]) <= sliders.FRAMES_PER_CONTROL * len(controls)
+    for widget, control in zip(controls, grid, strict=True):
+        ends = (1e-5, 1) if hasattr(widget, "base") else (widget.min, widget.max)
+        assert (control.values[0], control.values[-1]) == pytest.approx(ends)
+        assert control.values[control.start] == pytest.approx(widget.value)
+        assert len(control.values) >= 4 and np.all(np.diff(control.values) > 0)
+        shown = [float(label.replace("−", "-")) for label in control.labels]
+        assert shown == pytest.approx(control.values, rel=5e-3)
+
+
+def test_a_short_slider_and_a_list_keep_every_stop():
+    steps, choice = sliders.grid(
+        [widgets.IntSlider(3, max=30), widgets.Dropdown(options={"low": 1, "high": 9}, value=9)]
+    )
+    assert steps.values == list(range(31))
+    assert choice == sliders.Control([1, 9], ["low", "high"], 1)
+
+
+@pytest.mark.parametrize(
+    ("widget", "complaint"),
+    [(widgets.Text(), "cannot show a Text"), (widgets.Dropdown(options=range(999)), "999 frames")],
+)
+def test_what_the_site_cannot_show_is_refused(widget, complaint):
+    with pytest.raises(sliders.SliderError, match=complaint):
+        sliders.grid([widget])

@@ -11,7 +11,7 @@ export OMP_NUM_THREADS := 1
 export OPENBLAS_NUM_THREADS := 1
 export VECLIB_MAXIMUM_THREADS := 1
 
-.PHONY: assignments grade
+.PHONY: slides assignments grade
 .PHONY: help book test lab run refresh data study bench student lint test-release clean
 
 help:  ## List the targets
@@ -33,6 +33,7 @@ book: $(READY)  ## Build the website in _build/html from the saved outputs
 	$(BIN)/python -m tools.sliders
 	rm -rf _build/html _build/.doctrees
 	$(BIN)/jupyter-book build --warningiserror --keep-going .
+	$(BIN)/python -m tools.slides --no-fetch
 
 test: $(READY)  ## Run the tests, and rerun every notebook against its saved outputs
 	$(PYTEST) --dist loadscope --no-loadscope-reorder $(NBVAL) book tests
@@ -61,6 +62,9 @@ bench: data  ## Measure speed, and accuracy beside other packages, and update th
 student: $(READY)  ## Write the notebooks without their solutions to _build/student
 	$(BIN)/python -m tools.student _build/student
 
+slides: $(READY)  ## Build the lectures in _build/html/slides (needs npm, once)
+	$(BIN)/python -m tools.slides
+
 .venv/.labs: $(READY)
 	$(PIP) --editable ".[labs]"
 	touch $@
@@ -73,14 +77,12 @@ grade: .venv/.labs  ## Grade a lab into _build/grades (LAB=1 FROM=folder; ROSTER
 	$(BIN)/python -m tools.assignments_grade "$(LAB)" "$(FROM)" \
 		$(if $(ROSTER),--roster "$(ROSTER)") $(if $(TIMEOUT),--timeout "$(TIMEOUT)")
 
-test-release: .venv/.labs
-
 lint: $(READY)  ## Run ruff and mypy
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-test-release: book  ## Open every page in Chromium and JupyterLab, and run every student copy
+test-release: book slides .venv/.labs  ## Open every page and slide, run every student copy, and grade the labs
 	$(PYTEST) tests/release
 
 clean:  ## Remove the website and the student copies

@@ -6,6 +6,7 @@ zero, for a submission that could not be run to its end. Submissions run with yo
 """
 
 import argparse
+import json
 import multiprocessing
 import os
 import shutil
@@ -49,7 +50,7 @@ def _run(folder: Path, tests: list[str]) -> None:
         if output.output_type == "error"
     ]
     outcome = {test.name: test.score for test in marked}, errors, [t.summary() for t in marked]
-    pd.to_pickle(outcome, folder / "outcome.pickle")
+    (folder / "outcome.json").write_text(json.dumps(outcome), "utf-8")
 
 
 def _execute(notebook: NotebookNode, grader: Path, timeout: float) -> Any:
@@ -78,7 +79,7 @@ def _execute(notebook: NotebookNode, grader: Path, timeout: float) -> Any:
             lines = log.read_text("utf-8", "replace").strip().splitlines() if log.exists() else []
             reason = lines[-1] if lines else f"exit code {child.exitcode}"
             raise Ungraded("crashed", reason.removeprefix("nbclient.exceptions."))
-        return pd.read_pickle(folder / "outcome.pickle")
+        return json.loads((folder / "outcome.json").read_text("utf-8"))
 
 
 def _notebook(entries: list[Path], lab: str) -> NotebookNode:

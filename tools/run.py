@@ -9,7 +9,7 @@ from nbclient import NotebookClient
 from nbformat import NotebookNode
 
 from emvs_lib import datasets
-from tools import markup
+from tools import markup, teaching
 
 
 def execute(notebook: NotebookNode, folder: Path) -> None:
@@ -47,6 +47,8 @@ def refreshed(path: Path) -> str:
     """Return the text that a page has when all that is derived in it is up to date."""
     if path.name == "references.md":
         return markup.references_page()
+    if path.name == "teaching.md":
+        return teaching.refresh(markup.refresh_text(path.read_text("utf-8")))
     if path.suffix == ".md":
         return markup.refresh_text(path.read_text("utf-8"))
     notebook = markup.read(path)

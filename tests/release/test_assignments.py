@@ -79,7 +79,14 @@ MISTAKES = {
         {"q1": 2, "q6": 3},  # and so the study's answer is wrong too
         "Average the precision",
     ),
-    "factor of n in the objective": (
+    "factor of n in the β-step": (
+        "lab1",
+        "-margin)\n    slope = -sign",
+        "-margin) / len(X)\n    slope = -sign / len(X)",
+        {"q3": 2, "q6": 3},
+        "n times too strong",
+    ),
+    "factor of n in the primal": (
         "lab2",
         "loss.sum() + penalty",
         "loss.mean() + penalty",

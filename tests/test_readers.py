@@ -121,17 +121,54 @@ def test_clean_files_raise_no_notice(read):
         assert read.said == ""
 
 
-@pytest.mark.parametrize("seed", range(20))
-def test_random_tables_round_trip_exactly(read, seed):
-    rng = np.random.default_rng(seed)
+def random_study(rng):
+    """Draw a table of any scale, with holes and awkward names, and its labels."""
     n, p = rng.integers(3, 30, 2)
     values = rng.normal(size=(n, p)) * 10.0 ** rng.integers(-20, 20, p)
+    values = [values, values.clip(-5000, 5000).round(rng.integers(5))][rng.integers(2)]
     values[rng.random((n, p)) < 0.1] = np.nan
-    frame = pd.DataFrame(values, [f"s{i}" for i in range(n)], [f"g{j}" for j in range(p)])
-    y = pd.Series(rng.choice(["case", "control"], n), frame.index)
-    sep, decimal = [(",", "."), (";", ","), ("\t", ","), ("\t", "."), (";", ".")][seed % 5]
-    text = (frame.T if seed % 2 else frame).to_csv(sep=sep, decimal=decimal)
-    same(read(text, file=y.sample(frac=1, random_state=seed).to_csv()), frame, y)
+    letters = [*"abéü ,;|\t\"'#-./"]
+    samples, genes = (
+        [f"{kind}{''.join(rng.choice(letters, rng.integers(3)))}{k}" for k in range(size)]
+        for kind, size in (("s", n), ("g", p))
+    )
+    y = pd.Series(rng.choice(["case", "dosé, 10 µM"], n), samples, name="status")
+    return pd.DataFrame(values, samples, genes), y
+
+
+@pytest.mark.parametrize("seed", range(100))
+def test_random_tables_read_back_equal_or_ask_for_the_decimal_mark(read, monkeypatch, seed):
+    rng = np.random.default_rng(seed)
+    monkeypatch.setattr("emvs_lib._readers.table.BLOCK_CELLS", rng.choice([50, 10_000]))
+    frame, y = random_study(rng)
+    sep, decimal = rng.choice([*",;\t| "]), rng.choice([*".,"])
+    encoding = rng.choice(["utf-8", "utf-8-sig", "utf-16", "utf-32", "cp1252"])
+    quoting = [csv.QUOTE_MINIMAL, csv.QUOTE_ALL][rng.integers(2)]
+    table = frame.T if rng.integers(2) else frame
+    content = table.to_csv(sep=sep, decimal=decimal, quoting=quoting, na_rep="NA").encode(encoding)
+    content = [bytes, gzip.compress, bz2.compress][rng.integers(3)](content)
+    sheet = y.sample(frac=1, random_state=seed).to_csv().encode(encoding)
+    try:
+        data = read(content, file=sheet)
+    except ValueError as error:
+        assert "could be a decimal mark or group thousands" in str(error)
+        data = read(content, file=sheet, decimal=str(decimal))
+    same(data, frame, y)
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_without_labels_a_table_is_never_turned_in_silence(read, seed):
+    rng = np.random.default_rng(seed)
+    n, p = rng.integers(2, 12, 2)
+    frame = pd.DataFrame(rng.random((n, p)), [f"K{i}" for i in range(n)])
+    frame.columns = [f"G{j}" for j in range(p)]
+    corner = rng.choice(["", "id", "sample", "Sample", "patient", "gene"])
+    try:
+        data = read((frame.T if seed % 2 else frame).to_csv(index_label=corner))
+    except ValueError as error:
+        assert "samples='rows' or samples='columns'" in str(error)
+    else:
+        assert data.X.equals(frame) or "pass samples=" in read.said
 
 
 def test_code_pages(read):
@@ -462,7 +499,111 @@ def test_clinical_numbers_stay_with_a_notice(read):
     assert not read.said
 
 
-@pytest.mark.parametrize("tally", ["__no_feature", "__too_low_aQual", "N_noFeature", "N_unmapped"])
+@pytest.mark.parametrize(
+    "tally",
+    ["__no_feature", "no_feature", "X__ambiguous", "too_low_aQual", "N_unmapped", "Unassigned_Dup"],
+)
 def test_tallies_of_unassigned_reads_are_not_genes(read, tally):
     same(read(TALL + tally + ",900" * len(X) + "\n", file=SHEET))
     assert f"not values: {tally!r}" in read.said
+    same(read(TALL + tally + ",900" * len(X) + "\n", file=SHEET, ignore=tally))
+    assert not read.said
+
+
+def test_a_corner_that_says_sample_may_introduce_the_header(read):
+    def xena(frame):
+        return frame.T.to_csv(index_label="sample", sep="\t")
+
+    tcga = X.set_axis([f"TCGA-{name}" for name in SAMPLES])
+    same(read(xena(tcga)), tcga, None)
+    same(read(xena(X), file=SHEET))
+    for frame in X, X.drop(columns="TP53").assign(u=1.5), X[["TP53", "NA"]]:
+        with pytest.raises(ValueError, match="samples='rows' or samples='columns'"):
+            read(xena(frame))
+    for frame in X, X[["TP53", "NA"]], X[["SEPT2", "NA"]].assign(tissue="blood"):
+        same(read(frame.to_csv(index_label="sample")), frame.select_dtypes(float), None)
+
+
+def test_the_names_may_stand_last_after_whole_numbers(read):
+    frame = X.assign(first=[17.0, 4, 9, 2, 8, 3])[["first", *GENES]]
+    same(read(frame.assign(status=Y, sample=SAMPLES).to_csv(index=False), "status"), frame)
+    text = frame.astype({"first": int}).assign(status=Y, sample=SAMPLES).to_csv(index=False)
+    same(read(text, "status"), frame)
+
+
+@pytest.mark.parametrize(
+    "code", ["-666", "-999.0", "-9", "[Not Available]", "[Unknown]", "not reported", "'--", "?"]
+)
+def test_a_code_for_missing_is_no_class(read, code):
+    for classes in (["x", "y"], [0, 1]):
+        y = read(X.assign(status=[code, *classes * 2, code]).to_csv(), "status").y
+        assert y.dropna().to_dict() == dict(zip(SAMPLES[1:5], classes * 2, strict=True))
+        assert f"'a1', 'f6' have an empty label ({code!r})" in read.said
+
+
+def test_doubtful_codes_are_kept_with_a_notice(read):
+    assert read(X.assign(status=["x", "y", "Unknown"] * 2).to_csv(), "status").y.nunique() == 3
+    assert "Kept 'unknown' as a class" in read.said
+    assert read(TALL.replace(str(X.iloc[1, 2]), "-666")).X.iloc[1, 2] == -666
+    assert "least value is -666" in read.said
+
+
+@pytest.mark.parametrize(
+    "classes", [["10 µM", "5 m²"], ["10²", "102"], ["Ⅱ", "½"], ["Aa", "aa"], ["ﬁbro", "a  b"]]
+)
+def test_labels_stay_as_written(read, classes):
+    assert list(read(X.assign(status=classes * 3).to_csv(), "status").y) == classes * 3
+    assert not read.said
+
+
+def test_a_header_under_commented_rows_of_its_own_width(read):
+    sheet = "#Identifier\tState\tAge\n#STRING\tSTRING\tNUMBER\n#1\t1\t1\n"
+    sheet += Y.to_frame("STATE").assign(AGE=50).to_csv(sep="\t", index_label="PATIENT_ID")
+    same(read(TALL, file=sheet, label_column="STATE"))
+    with pytest.raises(ValueError, match="'STAGE' is unknown. The columns are 'STATE', 'AGE'"):
+        read(TALL, file=sheet, label_column="STAGE")
+    same(read("#" + TALL, file="#" + SHEET))
+
+
+@pytest.mark.parametrize(
+    "form",
+    ["/bam/{}.bam", "C:\\runs\\{}.CEL.gz", "{}_Aligned.sortedByCoord.out.bam", "{}.sorted.bam"],
+)
+def test_file_names_are_matched_by_stem(read, form):
+    files = [form.format(name) for name in SAMPLES]
+    same(read(X.set_axis(files).T.to_csv(), file=SHEET), X.set_axis(files), Y.set_axis(files))
+    assert "by stem" in read.said
+    same(read(TALL, file=Y.set_axis(files)[::-1].to_csv()))
+
+
+def test_files_with_one_stem_do_not_share_a_label(read):
+    files = ["/one/a1.bam", "/two/a1.bam", *SAMPLES[2:]]
+    with pytest.raises(ValueError, match="no label for samples '/one/a1.bam', '/two/a1.bam'"):
+        read(X.set_axis(files).T.to_csv(), file=SHEET)
+
+
+def test_the_last_block_of_cells_can_settle_the_decimal_mark(read, monkeypatch):
+    monkeypatch.setattr("emvs_lib._readers.table.BLOCK_CELLS", 2)
+    text = "gene\ts1\ts2\ng1\t1.234\t2.345\ng2\t5.000\t{}\n"
+    assert list(read(text.format("7,5")).X.iloc[1]) == [2345, 7.5]
+    with pytest.raises(ValueError, match="could be a decimal mark"):
+        read(text.format("567"))
+    with pytest.raises(ValueError, match="'low' .sample 's2', gene 'g2'"):
+        read(text.format("low"))
+
+
+@pytest.mark.parametrize("piece", [b"g,1.5,2.5\n", b"1.5,", b"g" + b",1.5" * 999 + b"\n"], ids=len)
+def test_a_huge_archive_is_refused_before_it_is_unpacked(read, monkeypatch, piece):
+    monkeypatch.setattr("emvs_lib._readers.files.check_memory", lambda *_: None)
+    member = gzip.compress(piece * (2**24 // len(piece)))
+    with pytest.raises(
+        MemoryError, match=r"needs about [\d,.]+ GiB. It is past the limit of 4 GiB"
+    ):
+        read(member * 400 + b"damage that a full unpacking would reach")
+
+
+def test_a_huge_workbook_is_refused_by_its_declared_size(read, tmp_path, monkeypatch):
+    book = workbook(tmp_path, data=(WIDE, {}))
+    monkeypatch.setattr("emvs_lib._readers.files.MOST_BYTES", len(book))
+    with pytest.raises(MemoryError, match="past the limit"):
+        read(book, "status")

@@ -1,4 +1,4 @@
-"""GCT, CLS and GEO series matrices. Set EMVS_FORMATS_DIR to try published files too."""
+"""GCT, RES, CLS and GEO's files. Set EMVS_FORMATS_DIR to try published files too."""
 
 import gzip
 import os
@@ -29,6 +29,33 @@ GEO = """!Series_title\t"A study, of four; samples"
 "NA"\t1.5\t2\t3\t4
 001\t5\t6\t7\t8
 !series_matrix_table_end
+"""
+RES = (
+    "Description\tAccession\td\t\tc\t\tb\t\ta\n\tone\t\ttwo\t\tthree\t\tfour\n2\n"
+    '"5 end\tNA\t1.5\tP\t2\tA\t3\tP\t4\tM\nkinase\t001\t5\tP\t6\tP\t7\tP\t8\tP\n'
+)
+SOFT = """^DATABASE = Geo
+^DATASET = GDS1
+!dataset_title = A study, of four; samples
+^SUBSET = GDS1_1
+!subset_description = y
+!subset_sample_id = a,b
+!subset_type = disease state
+^SUBSET = GDS1_2
+!subset_description = x
+!subset_sample_id = c,d
+!subset_type = disease state
+^SUBSET = GDS1_3
+!subset_description = old
+!subset_sample_id = a
+!subset_type = age
+^DATASET = GDS1
+#ID_REF = Platform reference identifier
+!dataset_table_begin
+ID_REF\tIDENTIFIER\td\tc\tb\ta\tGene ID
+NA\tA\t1.5\t2\t3\t4\t70
+001\tB\t5\t6\t7\t8\t71
+!dataset_table_end
 """
 
 
@@ -88,11 +115,48 @@ def test_geo_characteristics_are_matched_by_key(read):
         np.testing.assert_array_equal(read(GEO, "age").y, [30, np.nan, 50, 60])
 
 
+@pytest.mark.parametrize("key", ["status", "Status", "TYPE", "title", "Title"])
+def test_geo_fields_never_stand_in_for_a_characteristic(read, key):
+    fields = "".join(f"!Sample_{k}\tMay\tMay\tMay\tJune\n" for k in ("status", "type"))
+    check(read(fields + GEO.replace("state:", f"{key}:"), key.lower()))
+    with pytest.raises(ValueError, match="'status' is not"):
+        read(fields + GEO, "status")
+    assert list(read(fields + GEO, "Sample_status").y) == ["May"] * 3 + ["June"]
+
+
+@pytest.mark.parametrize("written", ['"open', 'shut"', '"big" one', "5\" x 3'"])
+def test_gct_has_no_quoting(read, written):
+    check(data := read(GCT.replace("NA\t7", f"NA\t{written}"), cls=CLS))
+    assert data.genes["Description"].iloc[0] == written
+
+
+def test_res(read):
+    with pytest.warns(UserWarning, match="calls"):
+        check(data := read(RES, cls=CLS))
+    assert list(data.genes["Description"]) == ['"5 end', "kinase"]
+    with pytest.raises(ValueError, match="declares 3 genes"), pytest.warns(UserWarning):
+        read(RES.replace("\n2\n", "\n3\n"))
+
+
+def test_soft_subsets_are_matched_by_name(read):
+    check(data := read(SOFT, "disease state"))
+    assert data.genes.loc["001"].to_dict() == {"IDENTIFIER": "B", "Gene ID": "71"}
+    assert read(SOFT).y is None
+    with pytest.warns(UserWarning, match="'d', 'c', 'b' have an empty label"):
+        assert read(SOFT, "age").y["a"] == "old"
+
+
 @pytest.mark.parametrize(
     ("text", "options", "message"),
     [
         (GCT[: GCT.index("001")], {}, "declares 2 genes and 4 samples, but there are 1 and 4"),
         (GCT[:-4], {}, "Line 5"),
+        (GCT.replace("\tc\t", "\td\t"), {}, "repeat: 'd'. Make them unique.$"),
+        (SOFT[: SOFT.index("001")], {}, "whole data set"),
+        ("^SERIES = GSE1\n!Series_title = A study\n", {}, "series matrix file from GEO"),
+        ("% note\n@RELATION r\n@attribute g numeric\n@data\n1\n", {}, "ARFF.*loadarff"),
+        ("+1 1:0.5 7:2\n-1 2:1.5\n", {}, "LIBSVM.*load_svmlight_file"),
+        ("%%MatrixMarket matrix array real general\n1 1\n2\n", {}, "mmread"),
         (GCT.replace("2\t4\t\n", ""), {}, "numbers of genes and samples"),
         (GCT, {"samples": "rows"}, "fixes its layout"),
         (GCT, {"cls": "3 2 1\n# x y\n0 0 1\n"}, "study.cls: There are 3 labels for 4 samples"),

@@ -3,6 +3,7 @@
 from emvs_lib._inputs.data import check_columns, check_data, check_labels, check_matrix
 from emvs_lib._inputs.memory import check_memory
 from emvs_lib._inputs.names import check_same_samples, check_weights, column_names, find_columns
+from emvs_lib._inputs.notices import notice
 from emvs_lib._inputs.options import (
     Array,
     Seed,
@@ -37,5 +38,6 @@ __all__ = [
     "column_names",
     "find_columns",
     "listing",
+    "notice",
     "warn_about_values",
 ]

@@ -1,35 +1,38 @@
-"""From a file to rows of text: compression, encoding, separator and sheets.
-
-Text is split by `csv`, because pandas pads short rows and renames repeated headings unasked.
-"""
+"""From a file to rows of text: compression, size, encoding, separator and sheets."""
 
 import bz2
-import codecs
 import csv
 import gzip
 import io
 import lzma
 import re
 import zlib
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Iterable, Iterator
-from itertools import dropwhile
+from contextlib import suppress
+from itertools import chain, dropwhile, islice
 from pathlib import Path
-from xml.etree.ElementTree import ParseError
-from zipfile import BadZipFile
+from typing import Any
+from zipfile import BadZipFile, ZipFile
 
 import pandas as pd
 
-from emvs_lib._inputs import check_memory, listing
-from emvs_lib._readers.notices import notice
-
-Rows = dict[int, list[str]]  # the trimmed cells of each line that holds any, by line number
+from emvs_lib._inputs import check_memory, listing, notice
+from emvs_lib._readers.table import Row, Rows
 
 SPACES = r"\s+"
-_COMPRESSED = {b"\x1f\x8b": gzip, b"BZh": bz2, b"\xfd7zXZ": lzma}
-_MARKS = {
-    (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE): "utf-32",
-    (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE): "utf-16",
+MOST_BYTES, MOST_LINES = 2**32, 2_000_000
+_COMPRESSED: Any = {b"\x1f\x8b\x08": gzip.open, b"BZh": bz2.open, b"\xfd7z": lzma.open}
+_DAMAGE = OSError, EOFError, KeyError, zlib.error, lzma.LZMAError, BadZipFile, SyntaxError
+_UNQUOTED = re.compile(r'"?#1[.,][23]"?\s|Description\tAccession\t|\^DATA', re.I)  # GCT, RES, SOFT
+_QUOTED_CELL = re.compile(r'"(?<![^\n]")((?:[^"\n]|"")*)"(?![^\n])')
+_FOREIGN = {  # how other formats open, and what reads them
+    rb"(?i)(\s|%.*\n)*@relation\s": "ARFF. Read it with scipy.io.arff.loadarff",
+    rb"(#.*\n)*[-+\d.]+( \S+:\S+)* \d+:\d": "LIBSVM. Use sklearn.datasets.load_svmlight_file",
+    rb"%%MatrixMarket": "Matrix Market. Read it with scipy.io.mmread",
+    rb"\x89HDF": "HDF5. If it is .h5ad, read it with anndata.read_h5ad",
+    rb"PAR1\x15": "Parquet. Read it with pandas.read_parquet",
+    rb"(RD[AX]\d\n)?X\n\0": "R's own format. Read it with rdata.read_rda or rdata.read_rds",
 }
 
 
@@ -37,128 +40,126 @@ def read_rows(
     path: Path, sheet: str | None, sep: str | None, encoding: str | None, *, argument: str
 ) -> tuple[Rows, str | None]:
     """Return the rows of a file, and its separator (None for a workbook)."""
-    raw = path.read_bytes()
-    for magic, module in _COMPRESSED.items():
-        if raw.startswith(magic):
-            try:
-                raw = module.decompress(raw)
-            except (OSError, EOFError, ValueError, zlib.error, lzma.LZMAError):
-                raise ValueError("The archive is cut short or damaged. Fetch it again.") from None
-    if raw.startswith(b"PK\x03\x04"):
-        rows, sep = _workbook(raw, sheet, argument), None
-    elif sheet is not None:
-        raise ValueError(f"This is not an .xlsx workbook. Leave out {argument}=.")
-    else:
-        lines = list(map(_double_quotes, io.StringIO(_decode(raw, encoding), newline=None)))
-        sep = sep or _separator(lines)
-        n_cells = len(raw) / 8 if sep == SPACES else sum(line.count(sep) for line in lines)
-        check_memory(15 * n_cells, f"Reading {path.name}", "Read it in parts with pandas.")
-        rows = dict(_split(lines, sep))
-        if sep in (SPACES, " "):  # the words of an opening comment could pass for a header
-            rows = dict(dropwhile(lambda item: item[1][0] == "#", rows.items()))
-    if not rows:
-        raise ValueError("The file is empty.")
-    return rows, sep
-
-
-def _decode(raw: bytes, encoding: str | None) -> str:
-    """Decode Unicode in any of its forms, and anything else by `encoding` or Windows-1252."""
-    marked = next((name for marks, name in _MARKS.items() if raw.startswith(marks)), None)
-    if not marked and any(raw[k:200:2].count(0) > len(raw[:200]) / 4 for k in (0, 1)):
-        marked = "utf-16-be" if raw[:200:2].count(0) > raw[1:200:2].count(0) else "utf-16-le"
-    for name in [marked] if marked else ["utf-8", encoding or "cp1252"]:
+    with path.open("rb") as file, _COMPRESSED.get(file.peek()[:3], lambda f: f)(file) as stream:
         try:
-            text = raw.decode(name).replace("\ufeff", "")
-        except UnicodeError:
+            head = _survey(stream, file, path)
+            if head.startswith(b"PK\x03\x04"):
+                return _workbook(stream, path, sheet, argument), None
+        except _DAMAGE:
+            fix = "Fetch it again. Unpack a ZIP archive, or save a workbook again as .xlsx."
+            raise ValueError(f"The file is cut short, damaged or a ZIP archive. {fix}") from None
+        if sheet is not None:
+            raise ValueError(f"This is not an .xlsx workbook. Leave out {argument}=.")
+        lines = _decode(stream, head[:200], encoding)
+    sep = sep or _separator(list(lines))
+    unquoted = sep == "\t" and any(map(_UNQUOTED.match, islice(lines, 1)))
+    rows = _split((lines.popleft() for _ in range(len(lines))), sep, unquoted)  # frees each line
+    # Where spaces separate, the words of an opening comment could pass for a header.
+    return dict(dropwhile(lambda item: sep in (SPACES, " ") and item[1][0] == "#", rows)), sep
+
+
+def _survey(stream: Any, file: Any, path: Path) -> bytes:
+    """Measure the file without keeping it, refuse it early if need be, and return its opening."""
+    head = chunk = stream.read(2**16)
+    for opening, advice in _FOREIGN.items():
+        if re.match(opening, head.removeprefix("\ufeff".encode())):
+            raise ValueError(f"This is {advice}, and pass the matrix to the model.")
+    size, lines, cells = 0, 0.0, 0.0
+    while sample := chunk[: 2**16]:
+        size, share = size + len(chunk), len(sample) / len(chunk)
+        lines += max(map(sample.count, b"\n\r")) / share
+        cells += max(map(sample.count, b",;\t| ")) / share
+        # Once enough has been unpacked, take the rest of the file to be like it.
+        scale = path.stat().st_size / file.tell() if size > 2**27 or lines > MOST_LINES else 1
+        _check_size(path, scale * size, scale * lines, scale * cells)
+        chunk = stream.read(2**22)
+    return head
+
+
+def _check_size(path: Path, size: float, lines: float, cells: float) -> None:
+    needed, fix = size + 12 * cells + 700 * lines, "Read the part that you need with pandas."
+    if size > MOST_BYTES or max(lines, cells / (lines + 1)) > MOST_LINES:
+        raise MemoryError(
+            f"Reading {path.name} needs about {needed / 2**30:,.1f} GiB. It is past the limit of "
+            f"{MOST_BYTES / 2**30:g} GiB unpacked, or of {MOST_LINES:,} rows or columns. {fix}"
+        )
+    check_memory(needed / 8, f"Reading {path.name}", fix)
+
+
+def _decode(stream: Any, head: bytes, encoding: str | None) -> deque[str]:
+    """Decode Unicode in any of its forms, and anything else by `encoding` or Windows-1252."""
+    wide = ["utf-16-be", "utf-16-le", "utf-32-be", "utf-32-le"]
+    marked = [name for name in wide[::-1] if head.startswith("\ufeff".encode(name))]
+    unmarked = [wide[k] for k in (0, 1) if head[k::2].count(0) > len(head) / 4]
+    for name in (marked + unmarked)[:1] or ["utf-8", encoding or "cp1252"]:
+        stream.seek(0)
+        text, lines = io.TextIOWrapper(stream, name), None
+        with suppress(UnicodeError):
+            lines = deque(line.replace("\ufeff", "") for line in text)
+        text.detach()  # or it would close the stream
+        if lines is None or any("\0" in line for line in lines):
             continue
-        if "\0" in text:
-            break
         if name == "cp1252" and not encoding:
-            odd = dict.fromkeys(
-                word
-                for line in text.split("\n")
-                if not line.isascii()
-                for word in re.split(r'[ \t\r,;|"]', line)
-                if not word.isascii()
-            )
-            notice(
-                f"The file is not Unicode, so it was read as Windows-1252. If words such as "
-                f"{listing((word[:30] for word in odd), 2)} look wrong, pass encoding=."
-            )
-        return text
+            odd = "".join(islice((line for line in lines if not line.isascii()), 9))
+            words = dict.fromkeys(w[:30] for w in re.split(r'[ \t\n,;|"]', odd) if not w.isascii())
+            doubt = f"If words such as {listing(words, 2)} look wrong, pass encoding=."
+            notice(f"The file is not Unicode, so it was read as Windows-1252. {doubt}")
+        return lines
     raise ValueError(
         "This is not text in a known encoding. If it is text, pass encoding=, such as 'cp1251'. "
-        "If it is an .xls, .RData or other binary file, save the table as .xlsx or CSV."
+        "If it is an .xls or other binary file, save the table as .xlsx or CSV."
     )
 
 
-def _double_quotes(line: str) -> str:
-    """Double the quotes that R's write.table escapes, but spare those that close a Windows path."""
-    escaped = '\\"' in line and re.search(r'\\"[^,;\t\n]', line)
-    return line.replace('\\"', '""') if escaped else line
-
-
-def _split(lines: Iterable[str], sep: str) -> Iterator[tuple[int, list[str]]]:
-    if sep == SPACES:
-        lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
-    reader = csv.reader(lines, delimiter=" " if sep == SPACES else sep, skipinitialspace=sep != " ")
-    first = 1
-    try:
-        for row in reader:
-            if reader.line_num > first:  # a line break inside quotes, or a quote left open
-                if any(
-                    "\n" in c and c.count(reader.dialect.delimiter) >= len(row) - 1 for c in row
-                ):
-                    raise csv.Error
-                row = [cell.replace("\n", " ") for cell in row]
-            if any(cells := list(map(str.strip, row))):
-                yield first, cells
-            first = reader.line_num + 1
-    except csv.Error:
-        raise ValueError(f"Line {first} opens a quote that it never closes. Mend it.") from None
+def _split(source: Iterable[str], sep: str, unquoted: bool = False) -> Iterator[tuple[int, Row]]:
+    """Yield the rows that hold anything. (pandas would pad short rows, and rename headings.)"""
+    lines, mark = enumerate(source, 1), " " if sep == SPACES else sep
+    for number, line in lines:
+        if "\\" in line and re.search(r'\\"[^,;\t|\n]', line):  # R's escape, not a Windows path
+            line = line.replace('\\"', '""')
+        line = line.replace("\t", " ").strip() + "\n" if sep == SPACES else line
+        text = line.rstrip("\n").replace(sep, "\n")
+        if '"' in text:
+            text = _QUOTED_CELL.sub(lambda cell: cell[1].replace('""', '"'), text)
+        if sep == SPACES or ('"' in text and not unquoted):  # a cell may hold separators or breaks
+            rest, cells = chain([line], (line for _, line in lines)), None
+            with suppress(csv.Error):
+                cells = next(csv.reader(rest, delimiter=mark, skipinitialspace=sep != " "))
+            if cells is None or any("\n" in c and c.count(mark) >= len(cells) - 1 for c in cells):
+                raise ValueError(f"Line {number} opens a quote that it never closes. Mend it.")
+            text = "\n".join(cell.replace("\n", " ") for cell in cells)
+        if text and not text.isspace():
+            yield number, Row(text)
 
 
 def _separator(lines: list[str]) -> str:
     """Choose the separator that cuts the first and last lines most evenly."""
-    lines = [line for line in lines if not line.isspace() and not line.startswith("#")]
-    if any(line.startswith("!Sample_") for line in lines[:500]):
+    if any(line.startswith(("!Sample_", "^DATA", "Description\tAcc")) for line in lines[:500]):
         return "\t"
+    lines = [line for line in lines if not line.isspace() and not line.startswith("#")]
 
     def evenness(sep: str) -> float:
         widths: Counter[int] = Counter()
         for line in lines[:8] + lines[8:][-8:]:
-            try:
-                widths.update(len(cells) for _, cells in _split([line], sep))
-            except ValueError:  # the wrong separator can leave one enormous field
-                continue
+            with suppress(ValueError):  # the wrong separator can leave one enormous field
+                widths.update(len(row) for _, row in _split([line.rstrip("\n")], sep))
         return max((n + min(widths[w - 1], 1) / 2 for w, n in widths.items() if w > 1), default=0)
 
     return max(["\t", ";", ",", "|", SPACES, " "], key=evenness)
 
 
-def _workbook(raw: bytes, sheet: str | None, argument: str) -> Rows:
+def _workbook(stream: Any, path: Path, sheet: str | None, argument: str) -> Rows:
     """Read the named sheet, or else the only one that holds a table."""
-    try:
-        with pd.ExcelFile(io.BytesIO(raw), engine="openpyxl") as book:
-            names = book.sheet_names
-            wanted = [name for name in names if sheet in (None, name)]
-            sheets = (
-                pd.read_excel(book, wanted, header=None, dtype=object, na_filter=False)
-                if wanted
-                else {}
-            )
-    except (BadZipFile, KeyError, OSError, ParseError, zlib.error):
-        raise ValueError(
-            "This is a damaged workbook or a ZIP archive. Unpack it, or save it again as .xlsx."
-        ) from None
+    size = sum(member.file_size for member in ZipFile(stream).infolist())
+    _check_size(path, size, size / 2000, size / 5)  # a cell costs more than one of text
+    with pd.ExcelFile(stream, engine="openpyxl") as book:
+        names, options = book.sheet_names, {"header": None, "dtype": object, "na_filter": False}
+        sheets: Any = {k: pd.read_excel(book, k, **options) for k in names if sheet in (None, k)}
     filled = [name for name, frame in sheets.items() if frame.size]
-    tables = [name for name in filled if min(sheets[name].shape) > 1] or filled[:1]
-    if len(tables) > 1 or not wanted:
-        raise ValueError(
-            f"The workbook has sheets {listing(names, 20)}. Name one with {argument}=."
-        )
+    tables = [name for name in filled if min(sheets[name].shape) > 1] or (filled or [*sheets])[:1]
+    if len(tables) != 1:
+        raise ValueError(f"There are sheets {listing(names, 20)}. Name one with {argument}=.")
     if len(filled) > 1:
         notice(f"Read sheet {tables[0]!r}, the only table among {listing(names)}.")
-    rows = sheets[(tables or wanted)[0]].to_numpy()
-    cells = ([str(cell).replace("\n", " ").strip() for cell in row] for row in rows)
-    return {line: row for line, row in enumerate(cells, 1) if any(row)}
+    texts = ("\n".join(str(c).replace("\n", " ") for c in row) for row in sheets[tables[0]].values)
+    return {line: Row(text) for line, text in enumerate(texts, 1) if text.strip()}

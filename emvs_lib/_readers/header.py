@@ -3,48 +3,20 @@
 from collections import Counter
 from itertools import islice
 
-import numpy as np
-import pandas as pd
-
-from emvs_lib._inputs import listing
-from emvs_lib._readers.files import Rows
+from emvs_lib._inputs import listing, notice
 from emvs_lib._readers.headings import ID, lookup
-from emvs_lib._readers.notices import notice
 from emvs_lib._readers.numbers import is_number
+from emvs_lib._readers.table import Row, Rows, Table
 
 
-def rectangle(rows: Rows, header: list[str]) -> pd.DataFrame:
-    """Stack rows, indexed by line. Rows may be padded beyond the header, but not fall short."""
-    width = len(header)
-    cells = np.empty((len(rows), width), dtype=object)
-    for i, (line, row) in enumerate(rows.items()):
-        if len(row) < width or any(row[width:]):
-            raise ValueError(
-                f"Line {line}, which starts {row[0][:30]!r}, has {len(row)} fields where the table "
-                f"has {width}. If it is a footnote, delete it. If the file is whole and the line "
-                "is right, pass sep= or header=."
-            )
-        cells[i] = row[:width]
-    return pd.DataFrame(cells, list(rows), pd.Index(header, dtype=object), dtype=object, copy=False)
-
-
-def trim(row: list[str]) -> list[str]:
-    """Remove the empty cells with which spreadsheets pad a row."""
-    return row[: next((j for j in range(len(row), 0, -1) if row[j - 1]), 0)]
-
-
-def find_table(
-    rows: Rows, header: int | None, label: str | None = None
-) -> tuple[pd.DataFrame, int]:
-    """Return the table and the line of its header, skipping titles, comments and margins.
-
-    The row called `label` belongs to the table even if it stands above the header.
-    """
+def find_table(rows: Rows, header: int | None, label: str | None = None) -> tuple[Table, int]:
+    """Return the table and its header's line. Skip what stands above, but for the row `label`."""
     lengths = Counter(len(row) for row in reversed(rows.values()) if not row[0].startswith("#"))
     common = max(lengths, key=lambda length: lengths[length], default=0)
-    rows = {line: row for line, row in rows.items() if line == header or not _comment(row, common)}
+    top = _under_preamble(rows, common) if header is None else 0
+    rows = {k: r for k, r in rows.items() if k == header or not (k < top or _comment(r, common))}
     full = [row for row in rows.values() if len(row) == common]
-    used = [j for j in range(common) if any(row[j] for row in full[len(full) > 1 :])]
+    used = [j for j in range(common) if any(row[j] for row in islice(full, len(full) > 1, None))]
     if len(used) < 2 or len(rows) < 2:
         raise ValueError("There is no table of two or more rows and columns. Is sep= needed?")
     left, width = used[0], used[-1] + 1
@@ -52,35 +24,36 @@ def find_table(
         header = _header_line(rows, left, width, len(used))
     elif header and header not in rows:
         raise ValueError(f"header={header}, but that line is empty. Lines are counted from 1.")
-    names = trim(rows[header]) if header else [str(j + 1) for j in range(width)]
+    names = rows[header].trim() if header else [str(j + 1) for j in range(width)]
     if header and len(rows[header]) == width - 1:  # R writes no heading over the row names
         names = ["", *rows[header]]
     elif len(names) == width - 1 and all(names) and not ID.fullmatch(names[0]):
         if 2 * sum(bool(row[width - 1]) for row in full) > len(full):  # the same, saved by Excel
             notice(f"The last column has no heading, so {names[0]!r} was moved over the second.")
             names = ["", *names]
-    body = {
-        line: row
-        for line, row in rows.items()
-        if line > header or (line < header and label and lookup(label, row[left : left + 1]))
-    }
-    above = [line for line in rows if line < header and line not in body]
-    if skipped := [line for line in above if sum(map(bool, rows[line])) > 1]:
-        notice(
-            f"Took line {header} as the header (see header=), and skipped "
-            f"line{'s' * (len(skipped) > 1)} {listing(skipped)}."
-        )
+    above = [line for line in rows if line < header]
+    labels = [line for line in above if label and lookup(label, rows[line][left : left + 1])]
+    body = {line: row for line, row in rows.items() if line > header or line in labels}
+    if skipped := listing(k for k in above if k not in labels and sum(map(bool, rows[k])) > 1):
+        notice(f"Took line {header} as the header (see header=). Lines skipped: {skipped}.")
     if not body:
         raise ValueError(f"Nothing follows the header on line {header}. Pass another as header=.")
-    table = rectangle(body, names + [""] * (width - len(names)))
-    cells = table.to_numpy()
-    keep = [bool(name) or any(cells[:, j]) for j, name in enumerate(table.columns)]
-    return (table if all(keep) else table.loc[:, keep]), header
+    names += [""] * (width - len(names))
+    table = Table.stack(body, names)
+    keep = [j for j, name in enumerate(names) if name or any(table.column(j))]
+    return table.take(across=keep), header
 
 
-def _comment(row: list[str], length: int) -> bool:
+def _under_preamble(rows: Rows, length: int) -> int:
+    """Find a header under # lines that are as wide as itself, as cBioPortal writes them, or 0."""
+    line, row = next(((k, r) for k, r in rows.items() if not r[0].startswith("#")), (0, Row("")))
+    titled = ID.fullmatch(row[0]) or any(cell.endswith("_ID") for cell in row)
+    return line if titled and row[0] and len(row) == length and not any(map(is_number, row)) else 0
+
+
+def _comment(row: Row, length: int) -> bool:
     """Say whether a row is a comment, and not a header or values under a name such as #12."""
-    if not row[0].startswith("#") or (len(row) == length and len(trim(row)) > 1):
+    if not row[0].startswith("#") or (len(row) == length and len(row.trim()) > 1):
         return False
     return 2 * sum(map(bool, map(is_number, row))) <= len(row)
 
@@ -88,7 +61,7 @@ def _comment(row: list[str], length: int) -> bool:
 def _header_line(rows: Rows, left: int, width: int, n_used: int) -> int:
     """Take the first row that spans the table, unless the next one opens like a header."""
 
-    def spans(row: list[str]) -> bool:
+    def spans(row: Row) -> bool:
         filled = 1 + sum(map(bool, row[left + 1 :])) + (len(row) == width - 1)
         return len(row) >= width - 1 and 2 * filled > n_used and not any(row[width + 1 :])
 

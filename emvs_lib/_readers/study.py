@@ -1,15 +1,16 @@
 """The form that every format is brought to, and its conversion to a `Dataset`."""
 
+import itertools
 import re
-from collections import Counter
-from dataclasses import dataclass
+from collections import defaultdict
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from emvs_lib._inputs import listing
-from emvs_lib._readers.notices import notice
+from emvs_lib._inputs import listing, notice
 from emvs_lib._readers.numbers import parse
+from emvs_lib._readers.table import Table
 from emvs_lib.datasets import Dataset
 
 _MONTH = "(jan|feb|m[aä]r|mrz|apr|ma[yi]|jun|jul|aug|sep|o[ck]t|nov|de[cz])[a-z]*"
@@ -19,74 +20,77 @@ _DATE = re.compile(
 )
 
 
-@dataclass
-class Study:
+def row_names(table: Table, key: int | None) -> list[str]:
+    """Name the rows by the cells of column `key`, or number them from 1."""
+    return [str(i + 1) for i in range(len(table.down))] if key is None else table.column(key)
+
+
+class Study(NamedTuple):
     """A file's contents, still as text."""
 
-    values: pd.DataFrame  # samples × genes
+    values: Table  # as they lie in the file
+    turned: bool  # whether the samples run across it
     genes: pd.DataFrame  # a row per gene: its annotations
     traits: pd.DataFrame  # a row per sample: its annotations, among which the labels may be
 
+    @classmethod
+    def cut(cls, table: Table, key: int | None, turned: bool, top: Any, side: Any) -> "Study":
+        """Name the rows by column `key`, and set aside the rows in `top` and columns in `side`."""
+        table = Table(table.down.set_axis(row_names(table, key)), table.across)
+        top, side = np.broadcast_to(top, len(table.down)), np.broadcast_to(side, len(table.across))
+        others = np.arange(len(side)) != key
+        by_row = table.take(~top, side & others).frame()
+        by_column = table.take(top, ~side & others).frame().T
+        genes, traits = (by_row, by_column) if turned else (by_column, by_row)
+        return cls(table.take(~top, ~side & others), turned, genes, traits)
+
     def drop(self, names: list[str]) -> "Study":
         """Leave out the samples, genes and annotations with these names."""
-        if not names:
-            return self
-        frames = (self.values, self.genes, self.traits)
-        known = {name for frame in frames for axis in frame.axes for name in axis}
-        if unknown := [name for name in names if name not in known]:
-            raise ValueError(
-                f"ignore= names {listing(unknown)}, but no row or column is so called."
-            )
-        return Study(*(f.loc[~f.index.isin(names), ~f.columns.isin(names)] for f in frames))
+        frames, (down, across) = (self.genes, self.traits), self.values
+        if unknown := listing(k for k in names if not any(k in a for f in frames for a in f.axes)):
+            raise ValueError(f"ignore= names {unknown}, but no row or column is so called.")
+        genes, traits = (f.loc[~f.index.isin(names), ~f.columns.isin(names)] for f in frames)
+        values = self.values.take(~down.index.isin(names), ~across.index.isin(names))
+        return Study(values, self.turned, genes, traits)
 
-    def check(self) -> None:
+    def check(self, plain: bool) -> None:
         """Refuse a study that is empty, or whose samples cannot be told apart."""
-        samples = self.values.index
-        if self.values.empty:
+        samples = self.traits.index
+        other = " If these are not the names, pass header=, names= or samples=." * plain
+        if not (len(samples) and len(self.genes)):
             raise ValueError("No numbers were found. Check the file, or pass sep= or header=.")
-        if (samples == "").any():
-            raise ValueError(
-                f"The samples at positions {listing(np.flatnonzero(samples == '') + 1)} have no "
-                "name. Name them, pass header= or names=, or leave them out with ignore=['']."
-            )
-        if samples.has_duplicates:
-            raise ValueError(
-                f"Sample names repeat: {listing(samples[samples.duplicated()].unique())}. Make "
-                "them unique, or if these are not the names, pass header=, names= or samples=."
-            )
+        if unnamed := listing(np.flatnonzero(samples == "") + 1):
+            fix = f"Name them, or leave them out with ignore=[''].{other}"
+            raise ValueError(f"The samples at positions {unnamed} have no name. {fix}")
+        if repeats := listing(samples[samples.duplicated()].unique()):
+            raise ValueError(f"Sample names repeat: {repeats}. Make them unique.{other}")
 
     def dataset(self, y: pd.Series | None, decimal: str | None, sep: str | None) -> Dataset:
         """Convert the values, and give each gene a name of its own."""
-        written, samples = list(self.values.columns), pd.Index(list(self.values.index))
-        values, names = parse(self.values, decimal, sep), pd.Index(_unique(written))
-        genes = self.genes.set_axis(names).astype(str)
-        if renamed := [new for old, new in zip(written, names, strict=True) if old != new]:
+        written, samples = self.genes.index.tolist(), pd.Index(list(self.traits.index))
+        values, unique = parse(self.values, self.turned, decimal, sep), _unique(written)
+        genes = self.genes.set_axis(names := pd.Index(unique)).astype(str)
+        if renamed := [new for old, new in zip(written, unique, strict=True) if old != new]:
             genes.insert(0, "name_in_file", written, allow_duplicates=True)
             notice(f"Some gene names repeat or are empty. All are kept, as {listing(renamed)}.")
-        if dates := list(filter(_DATE.fullmatch, written)):
-            notice(
-                f"Gene names {listing(dates)} look like dates, which a spreadsheet makes of names "
-                "such as SEPT2. They are kept as they stand; restore them from the original file."
-            )
-        if (bad := ~np.isfinite(values)).any():
-            where = [np.unique(k) for k in np.nonzero(bad)]
-            notice(
-                f"Missing or infinite values: {bad.sum()}, in samples {listing(samples[where[0]])} "
-                f"and genes {listing(names[where[1]])}. Impute or drop them before fitting."
-            )
+        if dates := listing(filter(_DATE.fullmatch, written)):
+            fix = "They are kept as they stand; restore them from the original file."
+            notice(f"Gene names {dates} look like dates, as a spreadsheet makes of SEPT2. {fix}")
+        if not (good := np.isfinite(values)).all():
+            where = f"{listing(samples[~good.all(1)])} and genes {listing(names[~good.all(0)])}"
+            count, fix = good.size - good.sum(), "Impute or drop them before fitting."
+            notice(f"Missing or infinite values: {count}, in samples {where}. {fix}")
+        if (low := np.fmin.reduce(values, axis=None)) in (-666, -999, -9999):
+            notice(f"The least value is {low:g}. If that is a code for missing, replace it by NaN.")
         y = None if y is None else y.set_axis(samples)
         return Dataset(pd.DataFrame(values, samples, names, copy=False), y, genes)
 
 
 def _unique(names: list[str]) -> list[str]:
     """Number the repeats of a name: TP53, TP53 (2), TP53 (3)."""
-    taken, count, unique = set(names), Counter[str](), []
+    taken, unique = set(names), []
+    numbers: dict[str, Any] = defaultdict(lambda: itertools.count(1))
     for name in names:
-        count[name] += 1
-        new = name if count[name] == 1 else ""
-        while not new:
-            new = f"{name} ({count[name]})".lstrip()
-            if new in taken:
-                count[name], new = count[name] + 1, ""
-        unique.append(new)
+        forms = (f"{name} ({k})".lstrip() if k > 1 or not name else name for k in numbers[name])
+        unique.append(next(new for new in forms if new == name or new not in taken))
     return unique

@@ -117,7 +117,8 @@ def _split(source: Iterable[str], sep: str, unquoted: bool = False) -> Iterator[
     for number, line in lines:
         if "\\" in line and re.search(r'\\"[^,;\t|\n]', line):  # R's escape, not a Windows path
             line = line.replace('\\"', '""')
-        line = line.replace("\t", " ").strip() + "\n" if sep == SPACES else line
+        if sep == SPACES:  # a tab counts as a space, outside quotes
+            line = re.sub(r'("[^"]*")|\t', lambda match: match[1] or " ", line).strip() + "\n"
         text = line.rstrip("\n").replace(sep, "\n")
         if '"' in text:
             text = _QUOTED_CELL.sub(lambda cell: cell[1].replace('""', '"'), text)

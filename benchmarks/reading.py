@@ -73,5 +73,5 @@ def reading(n: int = 1000, p: int = 20_000, rounds: int = 3) -> Iterator[dict[st
 if __name__ == "__main__":
     table = pd.DataFrame(reading())
     print(table.round(2).to_string(index=False))
-    if table.filter(like="ratio").max(axis=None) > MOST:
+    if table.filter(like="ratio").to_numpy().max() > MOST:
         sys.exit(f"Reading costs over {MOST} times what pandas.read_csv does.")

@@ -155,7 +155,7 @@ def test_soft_subsets_are_matched_by_name(read):
         (SOFT[: SOFT.index("001")], {}, "whole data set"),
         ("^SERIES = GSE1\n!Series_title = A study\n", {}, "series matrix file from GEO"),
         ("% note\n@RELATION r\n@attribute g numeric\n@data\n1\n", {}, "ARFF.*loadarff"),
-        ("+1 1:0.5 7:2\n-1 2:1.5\n", {}, "LIBSVM.*load_svmlight_file"),
+        ("+1 1:-0.5 7:-2\n-1 2:1.5\n", {}, "LIBSVM.*load_svmlight_file"),
         ("%%MatrixMarket matrix array real general\n1 1\n2\n", {}, "mmread"),
         (GCT.replace("2\t4\t\n", ""), {}, "numbers of genes and samples"),
         (GCT, {"samples": "rows"}, "fixes its layout"),

@@ -25,10 +25,11 @@ MOST_BYTES, MOST_LINES = 2**32, 2_000_000
 _COMPRESSED: Any = {b"\x1f\x8b\x08": gzip.open, b"BZh": bz2.open, b"\xfd7z": lzma.open}
 _DAMAGE = OSError, EOFError, KeyError, zlib.error, lzma.LZMAError, BadZipFile, SyntaxError
 _UNQUOTED = re.compile(r'"?#1[.,][23]"?\s|Description\tAccession\t|\^DATA', re.I)  # GCT, RES, SOFT
+_AS_WRITTEN: Any = {"dtype": object, "na_filter": False}
 _QUOTED_CELL = re.compile(r'"(?<![^\n]")((?:[^"\n]|"")*)"(?![^\n])')
 _FOREIGN = {  # how other formats open, and what reads them
     rb"(?i)(\s|%.*\n)*@relation\s": "ARFF. Read it with scipy.io.arff.loadarff",
-    rb"(#.*\n)*[-+\d.]+( \S+:\S+)* \d+:\d": "LIBSVM. Use sklearn.datasets.load_svmlight_file",
+    rb"(#.*\n)*[-+\d.]+ +(qid|\d+):[-+.\d]": "LIBSVM. Use sklearn.datasets.load_svmlight_file",
     rb"%%MatrixMarket": "Matrix Market. Read it with scipy.io.mmread",
     rb"\x89HDF": "HDF5. If it is .h5ad, read it with anndata.read_h5ad",
     rb"PAR1\x15": "Parquet. Read it with pandas.read_parquet",
@@ -120,8 +121,8 @@ def _split(source: Iterable[str], sep: str, unquoted: bool = False) -> Iterator[
         if sep == SPACES:  # a tab counts as a space, outside quotes
             line = re.sub(r'("[^"]*")|\t', lambda match: match[1] or " ", line).strip() + "\n"
         text = line.rstrip("\n").replace(sep, "\n")
-        if '"' in text:
-            text = _QUOTED_CELL.sub(lambda cell: cell[1].replace('""', '"'), text)
+        if (end := text.rfind('"') + 2) > 1:
+            text = _QUOTED_CELL.sub(lambda m: m[1].replace('""', '"'), text[:end]) + text[end:]
         if sep == SPACES or ('"' in text and not unquoted):  # a cell may hold separators or breaks
             rest, cells = chain([line], (line for _, line in lines)), None
             with suppress(csv.Error):
@@ -154,8 +155,8 @@ def _workbook(stream: Any, path: Path, sheet: str | None, argument: str) -> Rows
     size = sum(member.file_size for member in ZipFile(stream).infolist())
     _check_size(path, size, size / 2000, size / 5)  # a cell costs more than one of text
     with pd.ExcelFile(stream, engine="openpyxl") as book:
-        names, options = book.sheet_names, {"header": None, "dtype": object, "na_filter": False}
-        sheets: Any = {k: pd.read_excel(book, k, **options) for k in names if sheet in (None, k)}
+        names, wanted = book.sheet_names, [k for k in book.sheet_names if sheet in (None, k)]
+        sheets = {k: pd.read_excel(book, k, header=None, **_AS_WRITTEN) for k in wanted}
     filled = [name for name, frame in sheets.items() if frame.size]
     tables = [name for name in filled if min(sheets[name].shape) > 1] or (filled or [*sheets])[:1]
     if len(tables) != 1:

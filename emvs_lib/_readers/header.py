@@ -38,8 +38,7 @@ def find_table(rows: Rows, header: int | None, label: str | None = None) -> tupl
         notice(f"Took line {header} as the header (see header=). Lines skipped: {skipped}.")
     if not body:
         raise ValueError(f"Nothing follows the header on line {header}. Pass another as header=.")
-    names += [""] * (width - len(names))
-    table = Table.stack(body, names)
+    table = Table.stack(body, names := names + [""] * (width - len(names)))
     keep = [j for j, name in enumerate(names) if name or any(table.column(j))]
     return table.take(across=keep), header
 

@@ -146,7 +146,7 @@ class SampleSheet:
         if extra:
             notice(f"Labels for {extra} were not used: the data have no such samples.")
         rows = table[used].set_axis(names[used])
-        k = self._label_column(rows, header or [str(k + 1) for k in table], j)
+        k = self._label_column(rows, header or [str(k + 1) for k in range(table.shape[1])], j)
         labels = tidy(rows[k], pd.Index(rows[j]), header and header[k] or None).set_axis(rows.index)
         n_labels = labels.groupby(level=0).nunique(dropna=False)
         if clash := listing(n_labels.index[n_labels > 1]):

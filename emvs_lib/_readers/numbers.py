@@ -4,6 +4,7 @@ import csv
 import io
 import re
 from collections.abc import Callable, Iterable
+from functools import cache
 from itertools import islice
 from typing import Any
 
@@ -42,11 +43,12 @@ def is_text(cells: Iterable[str]) -> bool:
 def parse(table: Table, turned: bool, decimal: str | None, sep: str | None) -> Array:
     """Convert a table to a row per sample, naming the first cell that is no number."""
 
-    def cell(k: int) -> str:
+    def cell(k: Any) -> str:
         i, j = divmod(k, len(table.across))
         sample, gene = (table.down.index[i], table.across.index[j])[:: -1 if turned else 1]
         return f"{table.take([i]).column(j)[0]!r} (sample {sample!r}, gene {gene!r})"
 
+    @cache
     def find(pattern: str, mark: str = "") -> str | None:
         """Name the first cell that fits a pattern. Looking for its `mark` first is quicker."""
         for first, block in table.blocks():

@@ -76,10 +76,10 @@ class Study(NamedTuple):
         if dates := listing(filter(_DATE.fullmatch, written)):
             fix = "They are kept as they stand; restore them from the original file."
             notice(f"Gene names {dates} look like dates, as a spreadsheet makes of SEPT2. {fix}")
-        if not (good := np.isfinite(values)).all():
-            where = f"{listing(samples[~good.all(1)])} and genes {listing(names[~good.all(0)])}"
-            count, fix = good.size - good.sum(), "Impute or drop them before fitting."
-            notice(f"Missing or infinite values: {count}, in samples {where}. {fix}")
+        if count := values.size - np.count_nonzero(np.isfinite(values)):
+            i, j = (np.flatnonzero(~np.isfinite(values).all(axis)) for axis in (1, 0))
+            where = f"samples {listing(samples[i])} and genes {listing(names[j])}"
+            notice(f"Missing or infinite values: {count}, in {where}. Impute or drop them first.")
         if (low := np.fmin.reduce(values, axis=None)) in (-666, -999, -9999):
             notice(f"The least value is {low:g}. If that is a code for missing, replace it by NaN.")
         y = None if y is None else y.set_axis(samples)
@@ -88,8 +88,7 @@ class Study(NamedTuple):
 
 def _unique(names: list[str]) -> list[str]:
     """Number the repeats of a name: TP53, TP53 (2), TP53 (3)."""
-    taken, unique = set(names), []
-    numbers: dict[str, Any] = defaultdict(lambda: itertools.count(1))
+    taken, unique, numbers = set(names), [], defaultdict[str, Any](lambda: itertools.count(1))
     for name in names:
         forms = (f"{name} ({k})".lstrip() if k > 1 or not name else name for k in numbers[name])
         unique.append(next(new for new in forms if new == name or new not in taken))

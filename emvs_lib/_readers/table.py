@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-BLOCK_CELLS = 2**17
+BLOCK_CELLS = 2**18
 
 
 class Row(Sequence[str]):
@@ -73,7 +73,8 @@ class Table(NamedTuple):
     def blocks(self) -> Iterator[tuple[int, str]]:
         """Yield a few rows' cells at a time, one to a line, after the count of earlier cells."""
         places, height = self.across.to_numpy(), max(BLOCK_CELLS // len(self.across), 1)
-        runs = np.split(places, np.flatnonzero(np.diff(places) != 1) + 1)
+        gaps = np.flatnonzero(np.diff(places) != 1) + 1
+        runs = [(int(run[0]), int(run[-1])) for run in np.split(places, gaps)]
         for top in range(0, len(self.down), height):
-            spans = (row.span(r[0], r[-1]) for row in self.down.iloc[top:][:height] for r in runs)
+            spans = (row.span(*run) for row in self.down.values[top : top + height] for run in runs)
             yield top * len(places), "\n".join(["", *spans, ""])

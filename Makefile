@@ -2,7 +2,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
-PIP := $(BIN)/python -m pip install --quiet --constraint constraints.txt
+PIP := $(BIN)/python -m pip install --quiet --prefer-binary --constraint .venv/pins.txt
+OLDEST := _build/oldest
 PYTEST := $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4
 NBVAL := --nbval --nbval-current-env --nbval-sanitize-with tools/timings.cfg
 
@@ -12,7 +13,7 @@ export OPENBLAS_NUM_THREADS := 1
 export VECLIB_MAXIMUM_THREADS := 1
 
 .PHONY: slides assignments grade
-.PHONY: help book test lab run refresh data study bench student lint test-release clean
+.PHONY: help book test lab run refresh data study bench student lint test-oldest test-release clean
 
 help:  ## List the targets
 	@sed -n 's/^\([a-z-]*\):.*## \(.*\)/\1|\2/p' Makefile | awk -F'|' '{printf "make %-13s %s\n", $$1, $$2}'
@@ -22,11 +23,9 @@ $(READY): pyproject.toml constraints.txt
 		{ echo "Python 3.11 or later is needed. Name one: make PYTHON=python3.12 $(MAKECMDGOALS)"; exit 1; }
 	@echo "Installing the pinned packages into .venv. The first time, this takes a few minutes."
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
+	$(BIN)/python tools/pins.py > .venv/pins.txt
 	$(PIP) --editable ".[book,dask,dev]"
-	mkdir -p .venv/share/jupyter/lab/settings
-	cp tools/lab_settings.json .venv/share/jupyter/lab/settings/overrides.json
-	@# Build Matplotlib's font cache now, or the first notebook would print a notice about it.
-	$(BIN)/python -c "import matplotlib.pyplot"
+	PATH="$(CURDIR)/$(BIN):$$PATH" sh postBuild
 	touch $@
 
 book: $(READY)  ## Build the website in _build/html from the saved outputs
@@ -84,6 +83,20 @@ lint: $(READY)  ## Run ruff and mypy
 
 test-release: book slides .venv/.labs  ## Open every page and slide, run every student copy, and grade the labs
 	$(PYTEST) tests/release
+
+$(OLDEST)/.ready: pyproject.toml constraints.txt
+	$(PYTHON) -m venv --clear $(OLDEST)
+	$(OLDEST)/bin/python tools/pins.py --oldest > $(OLDEST)/pins.txt
+	$(OLDEST)/bin/python -m pip install --quiet --only-binary :all: --constraint $(OLDEST)/pins.txt \
+		--editable ".[dask]" ipykernel ipywidgets nbclient polars pybtex pytest pytest-xdist
+	$(OLDEST)/bin/python -c "import matplotlib.pyplot"
+	touch $@
+
+# The package's tests are those that import none of the book's tools.
+test-oldest: $(OLDEST)/.ready  ## Run the package's tests and the chapters on the oldest versions allowed
+	NUMBA_CACHE_DIR="$(CURDIR)/$(OLDEST)/numba" $(OLDEST)/bin/python -m pytest \
+		--numprocesses auto --maxprocesses 4 --dist worksteal \
+		tests/oldest tests/released $$(grep -LE '^(from|import) tools' tests/test_*.py)
 
 clean:  ## Remove the website and the student copies
 	rm -rf _build/html _build/.doctrees _build/jupyter_execute _build/sliders _build/student

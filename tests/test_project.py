@@ -34,7 +34,8 @@ def test_conda_environment_takes_everything_from_pyproject():
     python, pip, rest = yaml.safe_load(text("environment.yml"))["dependencies"]
     assert python.removeprefix("python=") in SpecifierSet(PROJECT["requires-python"])
     assert pip == "pip"
-    constraints, project = rest["pip"]
+    constraints, project, settings = rest["pip"]
+    assert (ROOT / settings / "overrides.json").is_file()
     assert constraints == "-c constraints.txt"
     extras = re.fullmatch(r"-e \.\[(.*)\]", project)[1].split(",")
     assert set(extras) == EXTRAS.keys() - {"dev", "bench", "labs"}

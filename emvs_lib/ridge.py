@@ -13,7 +13,14 @@ from typing import NamedTuple
 
 from numpy.typing import ArrayLike
 
-from emvs_lib._inputs import Array, check_matrix, check_penalty, check_signs, check_vector
+from emvs_lib._inputs import (
+    Array,
+    check_matrix,
+    check_penalty,
+    check_same_samples,
+    check_signs,
+    check_vector,
+)
 from emvs_lib._solvers.exact import solve_once
 from emvs_lib._solvers.problem import LabelLoss, Loss, SquaredLoss
 from emvs_lib._solvers.tuned import dense
@@ -65,6 +72,7 @@ def linear(X: ArrayLike, z: ArrayLike, d: ArrayLike, *, intercept: bool = False)
     intercept : bool
         Fit an unpenalized intercept too.
     """
+    check_same_samples(X, z)
     X = check_matrix(X)[0]
     return _solve(X, SquaredLoss(check_vector("z", z, len(X))), d, intercept)
 
@@ -82,6 +90,7 @@ def logistic(X: ArrayLike, y: ArrayLike, d: ArrayLike, *, intercept: bool = Fals
     intercept : bool
         Fit an unpenalized intercept too.
     """
+    check_same_samples(X, y)
     X = check_matrix(X)[0]
     return _solve(X, LabelLoss(check_signs(y, len(X)), "logit"), d, intercept)
 
@@ -92,5 +101,6 @@ def probit(X: ArrayLike, y: ArrayLike, d: ArrayLike, *, intercept: bool = False)
     This is the limit of imputing the latent variables and calling `linear`, again and again.
     The parameters are those of `logistic`.
     """
+    check_same_samples(X, y)
     X = check_matrix(X)[0]
     return _solve(X, LabelLoss(check_signs(y, len(X)), "probit"), d, intercept)

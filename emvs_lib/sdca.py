@@ -18,6 +18,7 @@ from emvs_lib._inputs import (
     check_count,
     check_matrix,
     check_penalty,
+    check_same_samples,
     check_signs,
     check_vector,
 )
@@ -95,6 +96,7 @@ def logistic(
         rather than the last iterate.
     random_state : int or Generator, optional
     """
+    check_same_samples(X, y)
     X = check_matrix(X)[0]
     (n, p), sign = X.shape, check_signs(y, len(X))
     start = np.zeros(n) if alpha is None else check_vector("alpha", alpha, n)
@@ -125,6 +127,7 @@ def squared(
     The parameters are those of `logistic`, with responses `z` in place of labels, and with no
     bounds on `alpha`.
     """
+    check_same_samples(X, z)
     X = check_matrix(X)[0]
     (n, p), z = X.shape, check_vector("z", z, len(X))
     start = np.zeros(n) if alpha is None else check_vector("alpha", alpha, n).copy()

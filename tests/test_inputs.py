@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from emvs_lib import _inputs, datasets, emvs_path, ssvs
+from emvs_lib import _inputs, datasets, emvs_path, ridge, sdca, ssvs
 from emvs_lib._inputs import memory
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -45,6 +45,15 @@ def test_shared_names_at_different_positions_are_refused(fit, shape, overlap):
         X, y = X.set_axis(list(map(str, range(40)))), y.set_axis(np.arange(40.0)[::-1])
     with pytest.raises(ValueError, match=r"different orders: row [01] .*y.loc\[X.index\]"):
         fit(X, shape(y))
+
+
+@pytest.mark.parametrize(
+    "step", [ridge.linear, ridge.logistic, ridge.probit, sdca.logistic, sdca.squared]
+)
+def test_single_steps_refuse_samples_in_another_order(step):
+    X, y = study()
+    with pytest.raises(ValueError, match="different orders"):
+        step(X, y[::-1], 1.0)
 
 
 def test_samples_that_agree_or_have_no_names_are_paired_by_position():

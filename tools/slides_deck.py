@@ -125,7 +125,7 @@ def render(deck: Deck, book: str = "") -> tuple[str, dict[str, bytes]]:
     cover = f"<h1>{_MARKDOWN.renderInline(deck.title)}</h1>{html(deck.subtitle, deck.title)}"
     sections = [f'<section class="cover" data-timing="0"><div>{cover}{_plan(deck)}</div></section>']
     start = 0
-    for slide in deck.slides:
+    for number, slide in enumerate(deck.slides, start=2):
         kind = "question" if slide.answer else "idea"
         body = html(slide.body, slide.title)
         if slide.answer:
@@ -134,8 +134,8 @@ def render(deck: Deck, book: str = "") -> tuple[str, dict[str, bytes]]:
         notes = html(clock + slide.notes, slide.title)
         start += slide.minutes
         sections.append(
-            f'<section class="{kind}" data-timing="{60 * slide.minutes}"><div>'
-            f'<p class="part">{_MARKDOWN.renderInline(slide.part)}</p>'
+            f'<section class="{kind}" data-number="{number}" data-timing="{60 * slide.minutes}">'
+            f'<div><p class="part">{_MARKDOWN.renderInline(slide.part)}</p>'
             f"<h2>{_MARKDOWN.renderInline(slide.title)}</h2>\n{body}</div>\n"
             f'<aside class="notes">{notes}</aside></section>'
         )

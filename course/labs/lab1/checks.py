@@ -51,10 +51,15 @@ def q1_d_star(e_step):
     compare_d_star(e_step, np.array([0.0, 0.3, -0.5, 1.0]), 0.1, 0.02, 10.0)
 
 
-@test_case(name="p*", points=2, hidden=True)
+@test_case(name="p*", points=1, hidden=True)
 def q1_marked_p_star(e_step):
     rng = np.random.default_rng(SEED)
-    compare_p_star(e_step, np.r_[rng.normal(size=20), -900], rng.uniform(0.05, 0.4), 0.05, 4.0)
+    compare_p_star(e_step, rng.normal(size=20), rng.uniform(0.05, 0.4), 0.05, 4.0)
+
+
+@test_case(name="p* of a huge coefficient", points=1, hidden=True)
+def q1_marked_huge(e_step):
+    compare_p_star(e_step, np.array([0.4, -900.0]), 0.3, 0.05, 4.0)
 
 
 @test_case(name="d*", points=2, hidden=True)

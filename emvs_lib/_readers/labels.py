@@ -145,7 +145,7 @@ class SampleSheet:
             raise ValueError(f"There is no label for samples {absent}.{spare} {fix}")
         if extra:
             notice(f"Labels for {extra} were not used: the data have no such samples.")
-        rows = table[used].set_axis(names[used])
+        rows = table[used].set_axis(list(names[used]))
         k = self._label_column(rows, header or [str(k + 1) for k in range(table.shape[1])], j)
         labels = tidy(rows[k], pd.Index(rows[j]), header and header[k] or None).set_axis(rows.index)
         n_labels = labels.groupby(level=0).nunique(dropna=False)

@@ -132,8 +132,9 @@ def test_dask_cluster_gives_the_same_counts(small, watch):
     ):
         counts = selection_study(SMALL).counts
         workers = client.run(os.getpid).values()
+        name = "net_connections" if psutil.version_info >= (6,) else "connections"
         sockets = [
-            s for pid in [os.getpid(), *workers] for s in psutil.Process(pid).net_connections()
+            s for pid in [os.getpid(), *workers] for s in getattr(psutil.Process(pid), name)()
         ]
         assert any(client.run(lambda: "emvs_lib.studies" in sys.modules).values())
     assert_array_equal(counts, small.counts)

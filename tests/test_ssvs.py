@@ -35,7 +35,9 @@ def orthant_posterior(n, p, nu1, a, b):
     models, weight = models_and_prior(p, a, b)
     for i, gamma in enumerate(models):
         cov = np.eye(n) + nu1 * signed[:, gamma] @ signed[:, gamma].T
-        weight[i] *= stats.multivariate_normal(cov=cov, seed=0, abseps=3e-5).cdf(np.zeros(n))
+        normal = stats.multivariate_normal(cov=cov, seed=0)
+        normal.abseps = 3e-5  # older SciPy takes no such argument
+        weight[i] *= normal.cdf(np.zeros(n))
     return models, weight / weight.sum()
 
 

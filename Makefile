@@ -13,7 +13,7 @@ export OPENBLAS_NUM_THREADS := 1
 export VECLIB_MAXIMUM_THREADS := 1
 
 .PHONY: slides assignments grade
-.PHONY: help book test lab run refresh data study bench student lint test-oldest test-release clean
+.PHONY: help book pdf test lab run refresh data study bench student lint test-oldest test-release clean
 
 help:  ## List the targets
 	@sed -n 's/^\([a-z-]*\):.*## \(.*\)/\1|\2/p' Makefile | awk -F'|' '{printf "make %-13s %s\n", $$1, $$2}'
@@ -33,6 +33,9 @@ book: $(READY)  ## Build the website in _build/html from the saved outputs
 	rm -rf _build/html _build/.doctrees
 	$(BIN)/jupyter-book build --warningiserror --keep-going .
 	$(BIN)/python -m tools.slides --no-fetch
+
+pdf: book  ## Build the website, and print it as _build/html/emvs-book.pdf (needs Chromium)
+	$(BIN)/python -m tools.pdf
 
 test: $(READY)  ## Run the tests, and rerun every notebook against its saved outputs
 	$(PYTEST) --dist loadscope --no-loadscope-reorder $(NBVAL) book tests
@@ -81,7 +84,7 @@ lint: $(READY)  ## Run ruff and mypy
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-test-release: book slides .venv/.labs  ## Open every page and slide, run every student copy, and grade the labs
+test-release: book pdf slides .venv/.labs  ## Open every page and slide, run every student copy, and grade the labs
 	$(PYTEST) tests/release
 
 $(OLDEST)/.ready: pyproject.toml constraints.txt

@@ -44,9 +44,10 @@ async function layOut({ files, inside, part, first, html }) {
   for (const box of all("pre, div.math mjx-container, .text_html, .pst-scrollable-table-container")) {
     const size = box.clientWidth / box.scrollWidth;
     if (size < 0.998) for (const e of box.matches("pre") ? [box] : box.children) e.style.zoom = 0.98 * size;
+    if (box.matches("pre")) box.style.overflow = "visible"; // or it could not run on to the next page
   }
   for (const box of all(".cell_input, .output, div.highlight, table, .admonition"))
-    if (box.offsetHeight < 260) box.style.breakInside = "avoid";
+    if (box.offsetHeight < (box.matches("table") ? 400 : 260)) box.style.breakInside = "avoid";
 
   const headings = all("section > :is(h1, h2, h3)").map((heading) => {
     const copy = heading.cloneNode(true);

@@ -5,17 +5,26 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from emvs_lib import datasets
-    from emvs_lib._estimator import EMVSClassifier
+    from emvs_lib._estimator import EMVSClassifier, EMVSPanel
     from emvs_lib._path import EMVSPath, emvs_path
     from emvs_lib._readers import read_expression
     from emvs_lib._ssvs import ssvs
 
 __version__ = "0.1.0"
-__all__ = ["EMVSClassifier", "EMVSPath", "datasets", "emvs_path", "read_expression", "ssvs"]
+__all__ = [
+    "EMVSClassifier",
+    "EMVSPanel",
+    "EMVSPath",
+    "datasets",
+    "emvs_path",
+    "read_expression",
+    "ssvs",
+]
 
 # Names load on first use, so that an exact fit never waits for numba, scikit-learn or Matplotlib.
 _HOME = {
     "EMVSClassifier": "_estimator",
+    "EMVSPanel": "_estimator",
     "EMVSPath": "_path",
     "emvs_path": "_path",
     "read_expression": "_readers",

@@ -2,7 +2,6 @@
 
 import warnings
 from dataclasses import dataclass
-from time import perf_counter
 from typing import Any
 
 import numpy as np
@@ -19,7 +18,10 @@ from emvs_lib._inputs import (
     check_data,
     check_number,
 )
-from emvs_lib._ssvs_kernels import STAY, Index, advance
+from emvs_lib._mcmc.diagnostics import piece_means, split_rhat, standard_error
+from emvs_lib._mcmc.gibbs.chains import FEWEST_SWEEPS, run_chains
+from emvs_lib._mcmc.gibbs.moves import Sampler
+from emvs_lib._mcmc.proposals import Index, Urn
 
 _MAX_SIZE = 500
 _MAX_RHAT = 1.05
@@ -124,8 +126,8 @@ def ssvs(
     y : array_like of shape (n,)
         Two classes. The one that sorts last is coded 1.
     nu1 : float
-        Variance of the slab. At 1, a typical effect moves the score by one standard deviation of
-        the latent noise per standard deviation of the variable.
+        Variance of the slab. At 1, a typical effect moves the linear predictor by one standard
+        deviation of the latent noise per standard deviation of the variable.
     a, b : float
         Parameters of the beta prior. ``b=None`` means p, so that about `a` variables are expected.
     intercept : bool
@@ -189,7 +191,7 @@ def ssvs(
         raise ValueError(f"burn_in is a share of the run, so it must be below 1; got {burn_in!r}.")
     if n_sweeps is None:
         n_sweeps = 50_000 if max_time is None else 2**62
-    check_count("n_sweeps", n_sweeps, 4)
+    check_count("n_sweeps", n_sweeps, FEWEST_SWEEPS)
     scaling = Scaling.fit(values)
     live = np.flatnonzero(np.isfinite(scaling.scale))
     p = len(live)
@@ -208,24 +210,27 @@ def ssvs(
             f"Keep it below {widest:.1g}{'' if standardize else ', or standardize X'}."
         )
     plain, most = sampler == "plain", min(p, _MAX_SIZE)
-    n_rungs = 1 if plain or nu1 <= 1 else 1 + int(np.ceil(np.log(nu1) / np.log(_LADDER_RATIO)))
     k = np.arange(most)
     log_odds = np.log(a + k) - np.log((p if b is None else b) + (p - k - 1))
-    model = (Xt, 2 * labels - 1, bool(intercept), np.geomspace(float(nu1), 1, n_rungs), log_odds)
-    rng = np.random.default_rng(random_state)
-    budget = (int(n_sweeps), max_time or np.inf, burn_in)
-    chains, done = _run(model, plain, int(n_moves), n_chains, *budget, rng)
+    urn = Urn.filled(np.ones(p, dtype=np.int64))
+    narrower_slabs = 0 if plain else max(int(np.ceil(np.log(nu1) / np.log(_LADDER_RATIO))), 0)
+    blocks, done = run_chains(
+        Sampler(Xt, 2 * labels - 1, bool(intercept), log_odds, plain, int(n_moves), urn),
+        np.geomspace(float(nu1), 1, 1 + narrower_slabs),
+        np.random.default_rng(random_state),
+        n_chains=n_chains,
+        n_sweeps=int(n_sweeps),
+        max_time=max_time or np.inf,
+        burn_in=burn_in,
+    )
 
-    members, beta, size, offset, accepted = zip(
-        *(b for chain in chains for b in chain), strict=True
-    )
-    sizes = np.concatenate(size)
-    draws = sparse.csr_array(
-        (np.concatenate(beta), live[np.concatenate(members)], np.r_[0, sizes.cumsum()]),
-        shape=(len(sizes), values.shape[1]),
-    )
-    size_trace = sizes.reshape(n_chains, -1)
-    error, rhat = _diagnose(draws, size_trace)
+    sizes = np.concatenate([block.size for block in blocks])
+    members = live[np.concatenate([block.members for block in blocks])]
+    layout, shape = (members, np.r_[0, sizes.cumsum()]), (len(sizes), values.shape[1])
+    draws = sparse.csr_array((np.concatenate([block.beta for block in blocks]), *layout), shape)
+    gamma = sparse.csr_array((np.ones(len(members)), *layout), shape)
+    beta0 = np.concatenate([block.beta0 for block in blocks]) - draws @ shift
+    rhat = max(split_rhat(gamma, n_chains), split_rhat(sparse.csr_array(sizes[:, None]), n_chains))
     if most < p and sizes.max() == most:
         message = f"A chain reached the limit of {most} variables, which cuts off the posterior."
         warnings.warn(f"{message} Raise b to favour smaller models.", RuntimeWarning, stacklevel=2)
@@ -233,75 +238,14 @@ def ssvs(
         message = f"The chains have not mixed (rhat = {rhat:.2f}), so their answer is unreliable."
         warnings.warn(f"{message} Raise n_sweeps or max_time.", RuntimeWarning, stacklevel=2)
     return SSVSResult(
-        inclusion=np.bincount(draws.indices, minlength=values.shape[1]) / len(sizes),
-        standard_error=error,
+        inclusion=gamma.sum(axis=0) / len(sizes),
+        standard_error=standard_error(np.concatenate(piece_means(gamma, n_chains, 2))),
         rhat=rhat,
-        acceptance_rate=sum(accepted) / (len(sizes) * int(n_moves)),
+        acceptance_rate=sum(block.accepted for block in blocks) / (len(sizes) * int(n_moves)),
         draws=draws,
-        size_trace=size_trace,
-        intercept_trace=(np.concatenate(offset) - draws @ shift).reshape(n_chains, -1),
+        size_trace=sizes.reshape(n_chains, -1),
+        intercept_trace=beta0.reshape(n_chains, -1),
         n_sweeps=done,
         feature_names=names,
         classes=classes,
     )
-
-
-def _run(
-    model: tuple[Array, Array, bool, Array, Array],
-    plain: bool,
-    n_moves: int,
-    n_chains: int,
-    n_sweeps: int,
-    max_time: float,
-    burn_in: float,
-    rng: np.random.Generator,
-) -> tuple[list[list[Any]], int]:
-    """Run the chains by turns; return each one's blocks after burn-in, and the sweeps it made."""
-    p, rungs, most = len(model[0]), len(model[3]), len(model[4])
-    states = [
-        (
-            np.zeros((rungs, most), np.int64),
-            np.zeros((rungs, most)),
-            np.zeros(rungs, np.int64),
-            np.zeros(rungs),
-            np.arange(rungs, dtype=np.int64),
-        )
-        for _ in range(n_chains)
-    ]
-    urn, log_weight, visits = np.arange(p, dtype=np.int64), np.full(p, -np.log(p)), np.zeros(p)
-    advance(*model, urn, log_weight, plain, n_moves, 0, states[0], rng)  # compile, off the clock
-    block = 2 * STAY * max(1, 1000 // (rungs * (n_moves + 20)))
-    n_burn = min(int(burn_in * n_sweeps), n_sweeps - 4)
-    chains: list[list[Any]] = [[] for _ in states]
-    done, elapsed, began = 0, 0.0, perf_counter()
-    while done < n_sweeps and (elapsed < max_time or not chains[0]):
-        burning = done < n_burn and elapsed < burn_in * max_time
-        length = min(block, (n_burn if burning else n_sweeps) - done)
-        for chain, state in zip(chains, states, strict=True):
-            sweeps = advance(*model, urn, log_weight, plain, n_moves, length, state, rng)
-            if burning:
-                np.add.at(visits, sweeps[0], 1.0)
-            else:
-                chain.append(sweeps)
-        if burning and not plain and visits.any():
-            # One ticket each, and about p more for the variables that the chains have visited.
-            tickets = 1 + (p * np.sqrt(visits) / np.sqrt(visits).sum()).astype(np.int64)
-            urn = np.repeat(np.arange(p, dtype=np.int64), tickets)
-            log_weight = np.log(tickets / len(urn))
-        done, elapsed = done + length, perf_counter() - began
-    return chains, done
-
-
-def _diagnose(draws: sparse.csr_array, size_trace: Index) -> tuple[Array, float]:
-    """Compare half-chains: return the inclusion probabilities' errors and the largest R-hat."""
-    sizes, length, p = size_trace.ravel(), size_trace.shape[1], draws.shape[1]
-    half = length // 2
-    starts = [first + skip for first in range(0, len(sizes), length) for skip in (0, length - half)]
-    pieces = [draws.indices[draws.indptr[s] : draws.indptr[s + half]] for s in starts]
-    share = np.array([np.bincount(piece, minlength=p) for piece in pieces]) / half
-    size = np.array([sizes[s : s + half] for s in starts])
-    between = np.c_[share, size.mean(axis=1)].var(axis=0, ddof=1)
-    within = np.c_[share * (1 - share), size.var(axis=1)].mean(axis=0)
-    with np.errstate(divide="ignore"):  # half-chains frozen in different models give infinity
-        ratio = between[between > 0] / within[between > 0]
-    return np.sqrt(between[:p] / len(starts)), float(np.sqrt(1 + ratio.max(initial=0)))

@@ -6,10 +6,14 @@ import numpy as np
 import pytest
 from scipy import optimize, special, stats
 
-from emvs_lib import EMVSClassifier, _averaging, links, simulate
-from emvs_lib._laplace import Scorer
-from emvs_lib._predictor import stacking_weights
-from emvs_lib._search import search, tally
+from emvs_lib import EMVSClassifier, links, simulate
+from emvs_lib._average.average import average
+from emvs_lib._average.explore import background_score, explore
+from emvs_lib._average.laplace import Scorer
+from emvs_lib._average.outcome import Shares, TwoClasses, contrasts
+from emvs_lib._average.problem import NOISE, Problem, spike_grid
+from emvs_lib._average.search import search, tally
+from emvs_lib._average.stacking import stacking_weights
 
 LINKS = pytest.mark.parametrize("link", ["logit", "probit"])
 
@@ -21,11 +25,22 @@ def problem(n, p, effects, link="logit", seed=0, rho=0.5):
 
 
 def scorer_for(Z, y, link, nu0=0.0, nu1=1.0, deviation=10.0, b=1.0):
-    sign, p = 2.0 * y - 1, Z.shape[1]
-    shared = np.vstack([deviation * sign, *(np.sqrt(nu0) * Z.T * sign if nu0 else [])])
+    (n, p), K = Z.shape, int(y.max()) + 1
+    outcome = TwoClasses(2.0 * y - 1, link) if K == 2 else Shares(np.eye(K)[:, y])
+    shared = np.vstack([np.full(n, deviation), *(np.sqrt(nu0) * Z.T if nu0 else [])])
     k = np.arange(p + 1)
     log_prior = stats.betabinom.logpmf(k, p, 1, b) - np.log(special.comb(p, k))
-    return Scorer(Z.T * sign, Z.T**2, shared, nu1 - nu0, link, log_prior)
+    return Scorer(outcome, Z.T, shared, nu1 - nu0, log_prior, np.zeros(p))
+
+
+def posed(Z, y, link="logit", nu1=NOISE["logit"], size=2):
+    return Problem(y.astype(int), link, np.ones((1, len(y))), Z.T, nu1, size, np.zeros(Z.shape[1]))
+
+
+def three_classes(n, p, seed=0):
+    Z, _ = problem(n, p, [1.0], seed=seed)
+    noise = np.random.default_rng(seed).gumbel(size=(n, 3))
+    return Z, (np.outer(Z[:, 0], [1, 0, -1]) + noise).argmax(axis=1)
 
 
 def fitted(scorer, *models):
@@ -63,8 +78,8 @@ def test_score_is_close_to_the_integral(link):
 @pytest.mark.parametrize("shape", [(20, 30), (60, 6)])
 def test_a_continuous_spike_matches_the_full_model(link, shape):
     Z, y = problem(*shape, [2.0, -1.0], link)
-    p, nu0, nu1, fixed = shape[1], 0.02, 2.0, 100 * _averaging.NOISE[link]
-    posterior = _averaging.average(np.ones((len(y), 1)), Z, y, link, nu1, [nu0], 2, ridge=False)
+    p, nu0, nu1, fixed = shape[1], 0.02, 2.0, 100 * NOISE[link]
+    posterior, mix, _ = average(posed(Z, y, link, nu1), [nu0], None)
     scores, modes = [], []
     models = sorted(posterior.models, key=posterior.models.get, reverse=True)[:4]
     for model in models:
@@ -75,14 +90,13 @@ def test_a_continuous_spike_matches_the_full_model(link, shape):
     ours = np.log([posterior.models[model] for model in models])
     np.testing.assert_allclose(ours - ours[0], np.subtract(scores, scores[0]), atol=0.02)
 
-    mix = posterior.predictor
-    best = mix.weight.argmax()
-    beta = mix.own.toarray()[best] + mix.background[best] @ mix.directions
-    np.testing.assert_allclose(np.r_[mix.fixed[best], beta], modes[0], atol=0.02)
+    best, found = mix.weight.argmax(), mix.modes
+    beta = found.own.toarray()[best] + found.background[best, 0] @ found.directions
+    np.testing.assert_allclose(np.r_[found.fixed[best, 0], beta], modes[0], atol=0.02)
 
 
 def test_a_score_does_not_depend_on_its_batch_or_its_start():
-    Z, y = problem(1500, 6, [1.0, -1.0])  # tall enough for the Hessian to be summed in blocks
+    Z, y = problem(1500, 6, [1.0, -1.0])
     scorer = scorer_for(Z, y, "logit")
     fitted(scorer, (), (0, 1, 2, 3))
     scorer.fit({(1, 4): (0, 1, 2, 3), (0, 1, 2, 3, 5): ()})
@@ -108,7 +122,7 @@ def test_held_out_probabilities_match_refitting(link):
     models, exact = [(0,), (0, 1)], []
     for i in range(len(y)):
         fits = fitted(scorer_for(np.delete(Z, i, 0), np.delete(y, i), link), *models)
-        eta = [fit.mode @ np.r_[10, Z[i, list(m)]] for fit, m in zip(fits, models, strict=True)]
+        eta = [fit.mode[0] @ np.r_[10, Z[i, list(m)]] for fit, m in zip(fits, models, strict=True)]
         weights = special.softmax([fit.score for fit in fits])
         exact.append(weights @ links.probability((2 * y[i] - 1) * np.array(eta), link))
     scorer = scorer_for(Z, y, link)
@@ -135,9 +149,9 @@ def test_tally_counts_each_model_once(seed):
 
 @LINKS
 @pytest.mark.parametrize("seed", range(3))
-def test_inclusion_matches_enumeration(link, seed):
+def test_the_search_adds_up_all_of_a_few_models(link, seed):
     Z, y = problem(60, 10, [1.0, 0, 0, -0.7, 0, 0.4], link, seed, rho=0.7)
-    model, nu1 = EMVSClassifier(link).fit(Z, y), _averaging.NOISE[link]
+    model, nu1 = EMVSClassifier(link, method="search").fit(Z, y), NOISE[link]
     models = [m for k in range(11) for m in combinations(range(10), k)]
     scores = [
         [fit.score for fit in fitted(scorer_for(Z, y, link, nu0, nu1, 10 * nu1**0.5), *models)]
@@ -177,4 +191,58 @@ def test_the_widest_spike_is_one_squared_standard_error(link):
     y = np.repeat([0.0, 1.0], [800, 200])
     eta = special.logit(0.2) if link == "logit" else special.ndtri(0.2)
     information = links.loss_derivatives((2 * y - 1) * eta, link)[1].sum()
-    assert _averaging.spike_grid(y, 5, link, 1.0) == pytest.approx([0, 1 / information])
+    grid = spike_grid(posed(np.zeros((1000, 5)), y, link, 1.0))
+    assert grid == pytest.approx([0, 1 / information])
+
+
+def test_three_classes_match_the_textbook_formula_with_a_coefficient_for_each():
+    """K independent N(0, nu/2) coefficients are the same model: the likelihood ignores their sum."""
+    Z, y = three_classes(90, 3)
+    A, variances = np.c_[np.ones(90), Z[:, :2]], np.tile([100, 1, 1], 3) / 2
+
+    def objective(B):
+        logs = special.log_softmax(A @ B.reshape(3, 3).T, axis=1)
+        return -logs[np.arange(90), y].sum() + B @ (B / variances) / 2
+
+    best = optimize.minimize(objective, np.zeros(9), tol=1e-9)
+    P = special.softmax(A @ best.x.reshape(3, 3).T, axis=1)
+    H = sum(np.kron(np.diag(q) - np.outer(q, q), np.outer(a, a)) for q, a in zip(P, A, strict=True))
+    exact = -best.fun - np.linalg.slogdet(np.eye(9) + variances * H)[1] / 2
+    scorer = scorer_for(Z, y, "logit")
+    (ours,) = fitted(scorer, (0, 1))
+    assert ours.score - scorer.log_prior[2] == pytest.approx(exact, abs=0.01)
+    np.testing.assert_allclose(
+        contrasts(3) @ ours.mode * [10, 1, 1], best.x.reshape(3, 3), atol=0.01
+    )
+
+
+@pytest.mark.parametrize("nu0", [0.0, 0.01])
+def test_three_classes_screen_and_hold_out_as_refitting_does(nu0):
+    Z, y = three_classes(240, 8)
+    scorer = scorer_for(Z, y, "logit", nu0)
+    exact = [fit.score for fit in fitted(scorer, (0,), *((0, j) for j in range(1, 8)))]
+    np.testing.assert_allclose(scorer.screen((0,))[1:], exact[1:], atol=0.15)
+    held_out = scorer.held_out({(0,): 1.0})
+    for i in range(12):
+        (fit,) = fitted(scorer_for(np.delete(Z, i, 0), np.delete(y, i), "logit", nu0), (0,))
+        eta = fit.mode @ scorer.design((0,))[:, i]
+        assert held_out[i] == pytest.approx(special.softmax(contrasts(3) @ eta)[y[i]], abs=0.002)
+
+
+def test_the_score_for_a_background_is_standard_without_one_and_large_with_one():
+    def score(effects, seed):
+        return background_score(
+            explore(posed(*problem(400, 200, effects, seed=seed)), 0, []).scorer
+        )
+
+    null = [score([1.0, 0, 0, -1.0], seed) for seed in range(20)]
+    assert abs(np.mean(null)) < 0.7 and 0.6 < np.std(null) < 1.4
+    assert score(np.full(200, 0.07), 0) > 4
+
+
+def test_a_costly_background_runs_only_when_the_data_call_for_it(monkeypatch):
+    monkeypatch.setattr("emvs_lib._average.average._CHEAP_BACKGROUND", 0)
+    sparse, dense = problem(400, 200, [1.0]), problem(400, 200, np.full(200, 0.07))
+    assert list(EMVSClassifier().fit(*sparse).spikes_.index) == [0]
+    assert len(EMVSClassifier(nu0=[0, 0.01], method="search").fit(*sparse).spikes_) == 2
+    assert EMVSClassifier(method="search").fit(*dense).spikes_["probability"][0] < 0.01

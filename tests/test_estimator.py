@@ -36,8 +36,9 @@ def assert_finite(model, X):
 
 @LINKS
 def test_scikit_learn_checks(link):
-    warnings.filterwarnings("ignore", "No features were selected")
-    results = check_estimator(EMVSClassifier(link), on_skip=None, on_fail=None)
+    warnings.filterwarnings("ignore", "No features were selected|The sampler did not")
+    model = EMVSClassifier(link, max_sweeps=10)
+    results = check_estimator(model, on_skip=None, on_fail=None)
     assert len(results) > 50
     assert [result["check_name"] for result in results if result["status"] == "failed"] == []
 
@@ -76,7 +77,7 @@ def test_noise_selects_nothing_and_predicts_the_base_rate():
     for seed in range(10):
         X = simulate.ar1(260, 300, random_state=seed)
         y = np.random.default_rng(100 + seed).integers(2, size=260)
-        model = EMVSClassifier().fit(X[:60], y[:60])
+        model = EMVSClassifier(tol=0.1).fit(X[:60], y[:60])
         picks += model.get_support().sum()
         assert log_loss(y[60:], model.predict_proba(X[60:])) < 0.8
     assert picks <= 1
@@ -176,6 +177,7 @@ def test_number_types(dtype):
 @LINKS
 @pytest.mark.parametrize("kind", ["wide", "tall", "binary", "genes"])
 def test_shift_scale_order_and_label_swap(link, kind):
+    warnings.filterwarnings("ignore", "One value lies so far")  # the scales differ wildly
     if kind == "genes":
         data = datasets.load_leukemia_small()
         X, y = data.X.to_numpy(), (data.y == "AML").to_numpy(dtype=int)
@@ -186,7 +188,8 @@ def test_shift_scale_order_and_label_swap(link, kind):
     order, scale = rng.permutation(p), rng.choice([-1, 1], p) * 10 ** rng.uniform(-6, 6, p)
     moved = ((X + rng.uniform(-1000, 1000, p)) * scale)[:, order]
     model, other = EMVSClassifier(link).fit(X, y), EMVSClassifier(link).fit(moved, 1 - y)
-    np.testing.assert_allclose(other.inclusion_, model.inclusion_[order], atol=1e-8)
+    allowed = 4 * np.hypot(other.inclusion_se_, model.inclusion_se_[order])
+    assert (np.abs(other.inclusion_ - model.inclusion_[order]) <= allowed).mean() > 0.998
     np.testing.assert_allclose(other.coef_ * scale[order], -model.coef_[:, order], atol=1e-8)
     np.testing.assert_allclose(other.decision_function(moved), -model.decision_function(X), 1e-6)
 
@@ -200,7 +203,8 @@ def test_bad_data():
         (holed.to_numpy(), y, "rows 7, 9 and columns 2, 3"),
         (X.assign(site="Leeds"), y, "text.*'site'"),
         (X, np.ones(30), "one class"),
-        (X, np.arange(30) % 3, "3 classes"),
+        (X, X["g0"], "continuous"),
+        (X, np.arange(30), "looks continuous"),
         (X, y[1:], "30 rows but y has 29"),
     ]:
         with pytest.raises(ValueError, match=message):
@@ -238,6 +242,12 @@ def test_columns_at_prediction_must_be_those_at_fit():
         {"nu0": []},
         {"nu0": [0, 5]},
         {"nu1": 0},
+        {"method": "gibbs"},
+        {"coverage": 90},
+        {"tol": 0},
+        {"max_sweeps": 3},
+        {"prior_weights": [1, 2]},
+        {"prior_weights": [1, 1, 0, 1]},
     ],
 )
 def test_bad_options_are_named(options):
@@ -245,9 +255,10 @@ def test_bad_options_are_named(options):
         EMVSClassifier(**options).fit(*study(30, 4))
 
 
-def test_a_fit_never_imports_numba():
+def test_a_search_never_imports_numba():
     code = (
-        "import sys, emvs_lib; emvs_lib.EMVSClassifier().fit([[0], [1], [3]], [0, 1, 1]);"
+        "import sys, emvs_lib; model = emvs_lib.EMVSClassifier(method='search');"
+        "model.fit([[0], [1], [3]], [0, 1, 1]);"
         "sys.exit('numba' in sys.modules)"
     )
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0

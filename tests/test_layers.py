@@ -14,11 +14,8 @@ _solvers
 ridge sdca
 _em
 _path
-_ssvs_kernels
-_ssvs
-_laplace
-_predictor _search
-_averaging
+_mcmc
+_ssvs _average
 _estimator
 datasets simulate notebook _replicates
 _readers studies plots

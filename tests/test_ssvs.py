@@ -10,7 +10,9 @@ import pytest
 from scipy import sparse, special, stats
 
 from emvs_lib import _ssvs, simulate, ssvs
-from emvs_lib._ssvs_kernels import positive_normal
+from emvs_lib._mcmc.diagnostics import split_rhat
+from emvs_lib._mcmc.gibbs import chains
+from emvs_lib._mcmc.gibbs.sweep import positive_normal
 
 unmixed = pytest.mark.filterwarnings("ignore:The chains have not mixed")
 
@@ -116,7 +118,7 @@ def test_rhat_is_the_split_statistic_of_the_worst_trace():
 
 def test_chains_frozen_in_different_models_have_infinite_rhat():
     draws = sparse.csr_array(np.repeat(np.eye(2), 10, axis=0))
-    assert _ssvs._diagnose(draws, np.ones((2, 10), int))[1] == np.inf
+    assert split_rhat(draws, 2) == np.inf
 
 
 @unmixed
@@ -188,7 +190,7 @@ def test_one_column_and_an_always_empty_model():
 @unmixed
 def test_the_clock_stops_the_run_after_a_share_of_burn_in(monkeypatch):
     ticks = itertools.count()
-    monkeypatch.setattr(_ssvs, "perf_counter", lambda: next(ticks))
+    monkeypatch.setattr(chains, "perf_counter", lambda: next(ticks))
     short, long = (ssvs(*problem(), max_time=t, random_state=0) for t in (10, 20))
     assert long.n_sweeps == 2 * short.n_sweeps
     assert long.size_trace.shape[1] == 0.8 * long.n_sweeps

@@ -18,6 +18,7 @@ from emvs_lib._inputs.names import (
 )
 from emvs_lib._inputs.options import Array, listing
 
+_FEW_CLASSES = 5  # more than this, with under two samples to each, are not classes
 _REAL = {"integer", "floating", "mixed-integer-float", "boolean", "decimal", "empty"}
 
 
@@ -124,11 +125,11 @@ def check_labels(y: Any, n: int, *, multiclass: bool = False) -> tuple[Array, ND
         classes, codes = np.unique(labels, return_inverse=True)
     except TypeError:
         raise ValueError("y mixes text and numbers. Write every label the same way.") from None
-    _check_classes(classes, multiclass)
+    _check_classes(classes, n, multiclass)
     return codes.astype(float), classes
 
 
-def _check_classes(classes: NDArray[Any], multiclass: bool) -> None:
+def _check_classes(classes: NDArray[Any], n: int, multiclass: bool) -> None:
     if len(classes) == 1:
         raise ValueError(f"y has only one class, {listing(classes)}. Give samples of both classes.")
     floats = [float(label) for label in classes if isinstance(label, float | np.floating)]
@@ -140,6 +141,12 @@ def _check_classes(classes: NDArray[Any], multiclass: bool) -> None:
         raise ValueError(
             f"Unknown label type: y is continuous, with {len(classes)} values such as "
             f"{listing(classes[:3])}. Cut it into classes, or use a regression method."
+        )
+    if len(classes) > max(n / 2, _FEW_CLASSES):
+        raise ValueError(
+            f"Unknown label type: y has {len(classes)} values among {n} samples, such as "
+            f"{listing(classes[:3])}, so it looks continuous, or like the samples' names. Give a "
+            "column of classes, or use a regression method."
         )
     if not multiclass:
         raise ValueError(

@@ -50,10 +50,17 @@ def newton(loss: Loss, steps: Steps, size: int, guess: Array, tol: float) -> tup
     """
     m = len(guess)
     now = Point(np.zeros((m, size)), np.zeros((m, 1)), np.zeros_like(guess))
-    height = loss.total(now.eta)
-    centre = guess * (loss.total(guess) < height)[:, None]
+    centre = guess * (loss.total(guess) < loss.total(now.eta))[:, None]
     g, w = loss.derivatives(centre)
-    g = g - w * centre  # the slopes of those quadratics at zero
+    return descend(loss, steps, now, g - w * centre, w, tol)
+
+
+def descend(
+    loss: Loss, steps: Steps, now: Point, g: Array, w: Array, tol: float
+) -> tuple[Point, Mask]:
+    """Take Newton steps from `now`, where the first quadratics have slopes g and curvatures w."""
+    m = len(now.x)
+    height = loss.total(now.eta) + steps.penalty(now)
     last_move, solved = np.zeros(m), np.zeros(m, dtype=bool)
     for _ in range(MAX_STEPS):
         proposal = steps.propose(now, g, w)

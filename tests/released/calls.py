@@ -53,7 +53,8 @@ def surface():
             item = getattr(module, name)
             is_ours = inspect.isclass(item) and not issubclass(item, Exception)
             found[prefix + name] = parameters(item) if is_ours or inspect.isfunction(item) else None
-            for member, value in vars(item).items() if is_ours else ():
+            bases = [c for c in item.__mro__ if "emvs_lib" in c.__module__] if is_ours else []
+            for member, value in (pair for base in bases for pair in vars(base).items()):
                 if member[0] != "_" and not member.endswith("_request"):
                     called = inspect.isfunction(value)
                     found[f"{prefix}{name}.{member}"] = parameters(value) if called else None

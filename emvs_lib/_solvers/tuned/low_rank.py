@@ -59,7 +59,7 @@ class LowRankKernels:
         gram_diagonal = self.common * self.gram.diagonal()
         inverse_diagonal = 1 / (1 / w + gram_diagonal)
         scaled = U * inverse_diagonal[:, None]
-        core: Array = np.linalg.inv(scaled @ U.mT + np.eye(U.shape[1]))
+        core = np.asarray(np.linalg.inv(scaled @ U.mT + np.eye(U.shape[1])), float)
 
         def precondition(residual: Array) -> tuple[Array, Array]:
             correction = _left(_right(core, _right(scaled, residual)), scaled)

@@ -6,8 +6,8 @@ from heapq import heappop, heappush
 import numpy as np
 from numpy.typing import NDArray
 
+from emvs_lib._average.laplace import Model, Scorer
 from emvs_lib._inputs import Array
-from emvs_lib._laplace import Model, Scorer
 
 _MOVES = 3  # additions, and removals, refitted for each model that is opened
 _LEAN = np.log(2)  # priority per variable: large models are many, so fewer of them get seen

@@ -1,0 +1,53 @@
+"""The whole fit: search, stack, sample."""
+
+from typing import NamedTuple
+
+from emvs_lib._average.draws import Budget, Draws
+from emvs_lib._average.explore import (
+    Found,
+    Sums,
+    add_up,
+    background_score,
+    explore,
+    scorer_at,
+)
+from emvs_lib._average.problem import Problem, spike_grid
+from emvs_lib._average.stacking import Predictor, stack
+
+_RIDGE = 16  # the ridge fit that joins the predictions is this much wider than any spike
+_CHEAP_BACKGROUND = 250_000  # entries in the principal components: 500 samples of wide data
+_CLEAR_SCORE = 3  # standard deviations at which a costly background is called for
+
+
+class Average(NamedTuple):
+    """A fitted model average."""
+
+    sums: Sums
+    predictor: Predictor
+    draws: Draws | None
+
+
+def average(problem: Problem, grid: list[float] | None, budget: Budget | None) -> Average:
+    """Average over models and spike variances. With no `budget`, the search's sums must do.
+
+    With no `grid` the default one is used, and a wide ridge fit joins the predictions.
+    """
+    p, n = problem.variables.shape
+    optional_background = grid is None and n * min(n, p) > _CHEAP_BACKGROUND
+    searches: dict[float, Found] = {}
+    for nu0 in grid or spike_grid(problem):
+        searches[nu0] = found = explore(problem, nu0, list(searches.values()))
+        if optional_background and nu0 == 0 and background_score(found.scorer) < _CLEAR_SCORE:
+            break
+    sums = add_up(searches)
+
+    scorers = {nu0: found.scorer for nu0, found in searches.items()}
+    if grid is None and (ridge := _RIDGE * max(scorers)):
+        scorers[ridge] = scorer_at(problem, ridge, [])
+    predictor = stack(problem, scorers, sums.spikes)
+    if budget is None:
+        return Average(sums, predictor, None)
+
+    from emvs_lib._average.sampling import sample  # only now is numba worth importing
+
+    return Average(sums, predictor, sample(problem, searches, sums.inclusion, budget))

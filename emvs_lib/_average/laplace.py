@@ -1,0 +1,149 @@
+r"""Score models by Laplace's approximation, many at a time.
+
+A model's linear predictors are :math:`\eta = b A` with :math:`b \sim N(0, I)`. The rows of
+:math:`A` are the rows that every model shares, then the model's own variables, each times its prior
+standard deviation. At the posterior mode, with :math:`H = I + A W A^\top`,
+
+.. math:: \log \pi(y \mid \gamma) \approx -\sum_i \ell_i(\eta_i) - \tfrac12 \|b\|^2
+    - \tfrac12 \log \det H.
+
+With K classes :math:`b` has D = K - 1 rows, and :math:`H` a block for each pair of them.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from emvs_lib._average.modes import find_modes, hessian, inverse_root
+from emvs_lib._average.outcome import Outcome
+from emvs_lib._inputs import Array
+
+Model = tuple[int, ...]  # the variables in the slab, in increasing order
+
+_CACHE_FLOATS = 2**17  # arrays of this size stay in the processor's cache
+_WORST_LOSS = 100.0  # a held-out loss is cut here, so that its exponential stays finite
+
+
+class Scored(NamedTuple):
+    """One model at its posterior mode."""
+
+    score: float  # log marginal likelihood plus log prior
+    mode: Array  # (D, s + k): the shared rows' coefficients, then the model's own
+    keep: Array  # (k,): about each variable's log Bayes factor against dropping it
+
+
+@dataclass
+class Scorer:
+    """The models of one spike variance."""
+
+    outcome: Outcome
+    variables: Array  # (p, n)
+    shared: Array  # (s, n): intercept, covariates and background, times their prior deviations
+    slab: float  # the variance that a variable gains on entering the slab
+    log_prior: Array  # (p + 1,): of one model of each size
+    log_weight: Array  # (p,)
+    fits: dict[Model, Scored] = field(default_factory=dict)
+
+    def ranked(self) -> list[Model]:
+        """Return the fitted models, best first. Rounding keeps ties in a fixed order."""
+        return sorted(self.fits, key=lambda model: -round(self.fits[model].score, 7))
+
+    def design(self, model: Model) -> Array:
+        """Return A."""
+        return np.vstack([self.shared, np.sqrt(self.slab) * self.variables.take(model, axis=0)])
+
+    def eta(self, model: Model) -> Array:
+        """Return the linear predictors at a fitted model's mode."""
+        return self.fits[model].mode @ self.design(model)
+
+    def fit(self, parents: dict[Model, Model]) -> None:
+        """Fit each new key of `parents`, starting from the mode of its value if that is known."""
+        s, D = len(self.shared), self.outcome.D
+        for models, A in self._batches([model for model in parents if model not in self.fits]):
+            starts = np.array([self._start(model, parents[model], A.shape[1]) for model in models])
+            modes, evidence, variances = find_modes(self.outcome, A, starts, first_own=s)
+            # Savage and Dickey's ratio: the prior's density at zero over the posterior's.
+            keep = (modes[..., s:] ** 2 / variances + np.log(variances)).sum(axis=1) / 2
+            for i, model in enumerate(models):
+                k = len(model)
+                log_prior = self.log_prior[k] + self.log_weight.take(model).sum()
+                mode = modes[i, :D, : s + k]
+                self.fits[model] = Scored(evidence[i] + log_prior, mode, keep[i, :k])
+
+    def additions(self, model: Model) -> tuple[Array, Array]:
+        r"""Estimate what each variable would add to a fitted model's fit, and what it would cost.
+
+        With the loss replaced by its quadratic at the model's mode, a new variable has slope
+        :math:`g` and, once the others have adjusted, curvature :math:`h`. For slab variance
+        :math:`v` it gains :math:`v g^2 / \{2 (1 + v h)\}` and costs :math:`\log(1 + v h)/2`.
+        """
+        A, D = self.design(model), self.outcome.D
+        p, n = self.variables.shape
+        slopes, W = self.outcome.derivatives(self.fits[model].mode @ A)
+        weighted = np.einsum("li,abi->albi", A, W).reshape(D * len(A), D * n)
+        whitened = (inverse_root(hessian(A, W)) @ weighted).reshape(-1, n)
+        g, h = np.empty((p, D)), np.empty((p, D, D))
+        width = max(_CACHE_FLOATS // n, 64)
+        for first in range(0, p, width):
+            block = slice(first, first + width)
+            x = self.variables[block]
+            overlap = (x @ whitened.T).reshape(len(x), -1, D)
+            own = (np.square(x) @ W.reshape(-1, n).T).reshape(-1, D, D)
+            g[block], h[block] = x @ slopes.T, own - overlap.mT @ overlap
+        ratio = np.eye(D) + self.slab * h
+        if D == 1:  # the same, without p calls to LAPACK
+            solved, log_det = g / ratio[:, 0], np.log(ratio[:, 0, 0])
+        else:
+            solved = np.linalg.solve(ratio, g[..., None])[..., 0]
+            log_det = np.linalg.slogdet(ratio).logabsdet
+        gain = self.slab * (g * solved).sum(axis=1) / 2
+        gain[list(model)] = -np.inf
+        return gain, log_det / 2
+
+    def screen(self, model: Model) -> Array:
+        """Estimate the score of a fitted model with each variable added in turn."""
+        gain, cost = self.additions(model)
+        k = len(model)
+        log_odds = self.log_prior[min(k + 1, len(gain))] - self.log_prior[k] + self.log_weight
+        return self.fits[model].score + gain - cost + log_odds
+
+    def held_out(self, weights: dict[Model, float]) -> Array:
+        r"""Estimate the probability that a weighted average gives each label, were it left out.
+
+        One Newton step without sample :math:`i` moves :math:`\eta_i` by :math:`g v/(1 - w v)`,
+        where :math:`v` is its posterior variance. Leaving the sample out also divides each
+        model's weight by that model's prediction, so the average is a harmonic mean.
+        """
+        D, total = self.outcome.D, np.zeros(self.shared.shape[1])
+        for model, weight in weights.items():
+            A = self.design(model)
+            eta = self.fits[model].mode @ A
+            g, W = self.outcome.derivatives(eta)
+            whitened = inverse_root(hessian(A, W)).reshape(-1, D, len(A)).swapaxes(0, 1) @ A
+            V = np.einsum("ali,bli->iab", whitened, whitened)
+            shift = np.linalg.solve(np.eye(D) - V @ W.T, V @ g.T[..., None])[..., 0].T
+            total += weight * np.exp(np.minimum(self.outcome.losses(eta + shift), _WORST_LOSS))
+        return sum(weights.values()) / total
+
+    def _start(self, model: Model, parent: Model, n_rows: int) -> Array:
+        """Return the parent's coefficients for the rows that `model` shares with it, else zeros."""
+        s, start = len(self.shared), np.zeros((self.outcome.D, n_rows))
+        if known := self.fits.get(parent):
+            start[:, :s] = known.mode[:, :s]
+            for slot, j in enumerate(model):
+                if j in parent:
+                    start[:, s + slot] = known.mode[:, s + parent.index(j)]
+        return start
+
+    def _batches(self, models: Sequence[Model]) -> Iterator[tuple[Sequence[Model], Array]]:
+        """Yield models with their stacked designs. Rows of zeros pad them and change no score."""
+        (s, n), k = self.shared.shape, max(map(len, models), default=0)
+        size = max(1, _CACHE_FLOATS // ((s + k) * n * self.outcome.D))
+        for first in range(0, len(models), size):
+            batch = models[first : first + size]
+            A = np.zeros((len(batch), s + k, n))
+            for design, model in zip(A, batch, strict=True):
+                design[: s + len(model)] = self.design(model)
+            yield batch, A

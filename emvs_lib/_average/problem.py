@@ -1,0 +1,117 @@
+r"""The posterior that the classifier averages over, and its default prior.
+
+.. math:: \beta_j \mid \gamma_j \sim N(0, \nu_{\gamma_j} I), \qquad
+    \frac{P(\gamma_j = 1 \mid \theta)}{P(\gamma_j = 0 \mid \theta)}
+    = w_j \frac{\theta}{1 - \theta}, \qquad \theta \sim \text{Beta}(1, b),
+
+with :math:`\nu_0` uniform on a grid. Every coefficient is split into a part of variance
+:math:`\nu_0` and, if its variable is in the model, a part of variance :math:`\nu_1 - \nu_0`. The
+first parts together are the *background*. The data see it only along the principal directions of X,
+so it needs at most n coordinates.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import special, stats
+
+from emvs_lib._average.outcome import Outcome, Shares, TwoClasses
+from emvs_lib._inputs import Array
+
+NOISE = {"logit": np.pi**2 / 3, "probit": 1.0}  # variance of the latent noise: the unit of scale
+# The prior standard deviation of the intercept and of each covariate: ten times the noise's.
+FIXED_SCALE = {link: 10 * variance**0.5 for link, variance in NOISE.items()}
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Standardized data, and the prior apart from its spike variances."""
+
+    y: NDArray[np.int64]  # (n,): the classes, coded from 0
+    link: str
+    fixed: Array  # (f, n): a row of ones, then the covariates
+    variables: Array  # (p, n): the candidates
+    nu1: float
+    expected_size: float
+    log_weight: Array  # (p,): log w
+
+    @cached_property
+    def outcome(self) -> Outcome:
+        """The labels, as a loss."""
+        K = self.y.max() + 1
+        return TwoClasses(2.0 * self.y - 1, self.link) if K == 2 else Shares(np.eye(K)[:, self.y])
+
+    @cached_property
+    def log_prior(self) -> Array:
+        r"""The log prior of one model of each size, before its members' weights.
+
+        It is :math:`\log E[\theta^k (1 - \theta)^{p - k} / \prod_j (1 - \theta + w_j \theta)]`.
+        """
+        p = len(self.variables)
+        b = p / self.expected_size - 1 if p else 1
+        k = np.arange(p + 1)
+        equal_weights = special.betaln(1 + k, b + p - k) - special.betaln(1, b)
+        if not self.log_weight.any():
+            return equal_weights
+        return equal_weights + _log_mean_of_product(np.exp(self.log_weight), 1 + k, b + p - k)
+
+    @cached_property
+    def directions(self) -> Array:
+        """Orthonormal rows (r, p) that span every coefficient vector the samples can detect."""
+        p, n = self.variables.shape
+        if p <= n:
+            columns = np.linalg.eigh(self.variables @ self.variables.T).eigenvectors
+        else:
+            values, vectors = np.linalg.eigh(self.variables.T @ self.variables)
+            seen = values > 1e-10 * values[-1]
+            columns = self.variables @ (vectors[:, seen] / np.sqrt(values[seen]))
+        columns *= np.where(np.cos(np.arange(p)) @ columns < 0, -1, 1)  # LAPACK's signs can vary
+        return columns.T
+
+    @cached_property
+    def components(self) -> Array:
+        """The samples' coordinates (r, n) along those directions."""
+        return self.directions @ self.variables
+
+    def shared(self, background: bool) -> Array:
+        """Return the rows that are in every model."""
+        return np.vstack([self.fixed, self.components]) if background else self.fixed
+
+    def scales(self, nu0: float, background: bool) -> Array:
+        """Return the prior standard deviation of each of those rows' coefficients."""
+        counts = [len(self.fixed), len(self.components) if background else 0]
+        return np.repeat([FIXED_SCALE[self.link], np.sqrt(nu0)], counts)
+
+
+def _log_mean_of_product(w: Array, a: Array, b: Array) -> Array:
+    """Return log E[1/Π(1 - θ + wθ)] under each Beta(a, b), by quadrature in the log odds of θ."""
+    nodes = np.arange(-40, 40, 0.04)  # resolves the posterior of θ for models of up to 1000
+    log_theta, log_rest = special.log_expit(nodes), special.log_expit(-nodes)
+    values, counts = np.unique(w, return_counts=True)
+    log_product = [counts @ np.log1p(values * odds) for odds in np.exp(nodes)] + len(w) * log_rest
+    result = np.empty(len(a))
+    for block in np.array_split(np.arange(len(a)), 1 + len(a) // 500):
+        log_density = np.outer(a[block], log_theta) + np.outer(b[block], log_rest)
+        total = special.logsumexp(log_density, axis=1)
+        result[block] = special.logsumexp(log_density - log_product, axis=1) - total
+    return result
+
+
+def spike_grid(problem: Problem) -> list[float]:
+    """Return 0 and up to three spike variances, each 8 times the last.
+
+    No spike is wide enough to hide an effect that could be seen alone: it is below a coefficient's
+    squared standard error. Together the p spikes give a linear predictor at most 64 times the
+    variance of the noise, and a spike that gives less than half of it is left out.
+    """
+    p, n = problem.variables.shape
+    rates = np.bincount(problem.y) / n
+    if problem.link == "logit":
+        information = (1 - rates @ rates) / (2 * (len(rates) - 1))
+    else:
+        information = stats.norm.pdf(special.ndtri(rates[1])) ** 2 / rates.prod()
+    unit = NOISE[problem.link] / max(p, 1)
+    top = float(min(1 / (n * information), problem.nu1 / 25, 64 * unit))
+    return [0.0, *(nu0 for nu0 in (top / 64, top / 8) if nu0 > unit / 2), top]

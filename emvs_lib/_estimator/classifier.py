@@ -1,0 +1,381 @@
+"""`EMVSClassifier`: check the options, average over models, and report by column."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike, NDArray
+from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted
+
+from emvs_lib._average.average import average
+from emvs_lib._average.draws import Budget, Draws
+from emvs_lib._average.outcome import reported
+from emvs_lib._average.problem import NOISE
+from emvs_lib._average.sets import credible_sets
+from emvs_lib._estimator import account, old_pickles
+from emvs_lib._estimator.base import Selector, coef_columns
+from emvs_lib._inputs import Array, Seed, check_choice, check_count, check_number, listing
+from emvs_lib._solvers.problem import warn_unconverged
+
+_MAX_SWEEPS = 10_000
+_FEWEST_SWEEPS = 10  # enough to cut a chain into quarters
+
+
+class EMVSClassifier(Selector):
+    r"""Logistic or probit regression that says how likely each variable is to matter.
+
+    .. math::
+
+        P(y_i = 1) &= F(\beta_0 + x_i^\top \beta), \qquad
+        \beta_j \mid \gamma_j \sim N(0, \nu_{\gamma_j}), \\
+        \gamma_j \mid \theta &\sim \text{Bernoulli}(\theta), \qquad
+        \theta \sim \text{Beta}(1, b),
+
+    on standardized columns, with :math:`\nu_0` uniform on a small grid that includes 0. With K > 2
+    classes the model is multinomial logit: a variable's K coefficients sum to zero and share one
+    indicator, and the difference between any two has the prior of :math:`\beta_j`.
+
+    *Probabilities, sets and intervals* come from four Markov chains on this posterior. They run
+    until the Monte Carlo errors are small. *Predictions* come from a search for good models, scored
+    by Laplace's approximation. It averages the models of each spike variance, then combines those
+    averages, and one wide ridge fit, with the weights that best predict samples left out one at a
+    time (stacking). ``print(model)`` gives a short account of both.
+
+    Parameters
+    ----------
+    link : {"logit", "probit"}
+        The distribution function :math:`F`. Probit is only for two classes.
+    expected_size : float, optional
+        The prior mean of the number of variables in the slab, :math:`p/(1 + b)`. The default is
+        5, or :math:`p/2` if that is less. Here p leaves out covariates and constant columns, and
+        counts a group of duplicates once.
+    covariates : sequence of str or int, optional
+        Columns of X that are in every model, by name or by position. Like the intercept, they
+        have a prior 100 times as wide in variance as the default slab.
+    threshold : float
+        A variable is selected when its inclusion probability exceeds this. A group of duplicates
+        is selected whole when its total does. Predictions use every variable, selected or not.
+    nu0 : float or sequence of float, optional
+        The spike variances to average over, for a study of sensitivity; 0 is a point mass. Giving
+        them leaves out the ridge fit.
+    nu1 : float, optional
+        The slab variance. The default is that of the latent noise: :math:`\pi^2/3` for logit
+        and 1 for probit.
+    prior_weights : array_like of shape (p,), Series or dict, optional
+        Relative prior odds of inclusion. They are scaled to mean one, and variable j then has the
+        odds :math:`w_j \theta/(1 - \theta)`. A Series or dict is matched by name.
+    method : {"sample", "search"}
+        "search" skips the sampler, for loops that only predict: the predictions are the same. Its
+        probabilities add up only the models that it saw. On real studies they can be wrong by 0.3
+        or more, even in their ranking, so do not report them. It gives no sets or intervals.
+    coverage : float
+        The probability that a credible set must reach.
+    tol : float
+        The sampler stops once every inclusion probability's Monte Carlo error is below this, and
+        every spike's is below three times this. With 20 candidates or fewer it aims at a fifth.
+    max_sweeps : int, optional
+        The most sweeps of each chain, of which a fifth are burn-in: by default 10,000/(K - 1).
+        Fewer than 400 never count as converged.
+    random_state : int or numpy.random.Generator or None
+        The seed. It is fixed by default, so the same data give the same answer.
+    n_jobs : int, optional
+        Chains to run at once, in joblib's threads. It does not change the answer.
+    progress : bool
+        Show the sweeps made and the error reached.
+
+    Attributes
+    ----------
+    inclusion_, inclusion_se_ : ndarray of shape (p,)
+        Marginal inclusion probabilities :math:`P(\gamma_j = 1 \mid y)`, and their Monte Carlo
+        errors (NaN for the search). A covariate has 1 and a constant column 0. Duplicates share
+        theirs in proportion to their weights.
+    converged_ : bool
+        Whether the sampler met `tol`. It is False for the search.
+    n_sweeps_ : int
+        The sweeps that each chain made.
+    credible_sets_ : DataFrame
+        Disjoint groups of look-alike ``variables``, each with the ``probability`` that at least
+        one is in the slab, and its ``purity``: the least absolute correlation of two members,
+        which is at least 0.5. It is empty when the data narrow no effect down to such a group.
+    coef_ : ndarray of shape (1, p), or (K, p) for K > 2 classes
+    intercept_ : ndarray of shape (1,) or (K,)
+        The models' posterior modes, averaged with the weights of the predictions, on the original
+        scale of X. `predict_proba` averages probabilities instead, which is more cautious.
+    posterior_coef_ : ndarray, shaped like `coef_`
+        The posterior means, which go with `confint`. The ridge fit has no part in them.
+    spikes_ : DataFrame
+        The posterior ``probability`` of each spike variance, and its ``weight`` in predictions.
+        Wide spikes say that many variables each carry a little of the signal. The last of several
+        default rows is the ridge fit, which only predicts.
+    spikes_se_ : Series
+        The Monte Carlo errors of those probabilities.
+    duplicates_ : list of lists
+        The groups of columns that are equal up to shift, scale and sign.
+    classes_ : ndarray of shape (K,)
+        The labels, sorted. With two, coefficients describe the probability of the second.
+    n_features_in_ : int
+    feature_names_in_ : ndarray of str
+        Set when the columns of X are all named by strings.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If `max_sweeps` is reached before `tol`.
+
+    Notes
+    -----
+    When many variables can stand in for one another, as genes often can, none may pass the
+    threshold although the predictions are good. `EMVSPanel` then gives a short list that predicts.
+
+    Spikes above zero are costly for many samples. Beyond :math:`n \min(n, p) = 250{,}000` the
+    default grid holds them, and the ridge fit, only if a score test finds signal that the best
+    sparse model leaves over. Pass `nu0` to decide for yourself.
+
+    A fit needs up to :math:`32 np + 80 \min(n, p)^2 + 4000 p` bytes, and is refused with a
+    `MemoryError` if there is less. Sparse matrices are refused.
+
+    Examples
+    --------
+    >>> from emvs_lib import EMVSClassifier, simulate
+    >>> X = simulate.ar1(200, 1000, random_state=0)
+    >>> y = simulate.response(X[:, [10, 500]], [2, -2], random_state=1)
+    >>> EMVSClassifier().fit(X, y).get_support(indices=True).tolist()
+    [10, 500]
+    """
+
+    def __init__(
+        self,
+        link: str = "logit",
+        *,
+        expected_size: float | None = None,
+        covariates: Sequence[str | int] | None = None,
+        threshold: float = 0.5,
+        nu0: float | Sequence[float] | None = None,
+        nu1: float | None = None,
+        prior_weights: ArrayLike | Mapping[Any, float] | None = None,
+        method: str = "sample",
+        coverage: float = 0.9,
+        tol: float = 0.025,
+        max_sweeps: int | None = None,
+        random_state: Seed = 0,
+        n_jobs: int | None = None,
+        progress: bool = False,
+    ) -> None:
+        self.link = link
+        self.expected_size = expected_size
+        self.covariates = covariates
+        self.threshold = threshold
+        self.nu0 = nu0
+        self.nu1 = nu1
+        self.prior_weights = prior_weights
+        self.method = method
+        self.coverage = coverage
+        self.tol = tol
+        self.max_sweeps = max_sweeps
+        self.random_state = random_state
+        self.n_jobs = n_jobs
+        self.progress = progress
+
+    def fit(self, X: ArrayLike, y: ArrayLike) -> Self:
+        """Average over models, given samples `X` of shape (n, p) and their n labels `y`."""
+        self._check_options()
+        study = self._check_study(X, y)
+        K = len(study.classes)
+        if K > 2 and self.link != "logit":
+            raise ValueError(
+                f"Only binary classification is supported by the {self.link} link, but y has "
+                f'{K} classes: {listing(study.classes)}. Pass link="logit".'
+            )
+        columns, problem = study.pose(self.link, self.nu1, self.expected_size)
+        max_sweeps = self.max_sweeps or max(_MAX_SWEEPS // (K - 1), 500)
+        budget = Budget(self.tol, max_sweeps, self.random_state, self.n_jobs, self.progress)
+        grid = self._check_grid(problem.nu1)
+        self._average = average(problem, grid, budget if self.method == "sample" else None)
+
+        self._remember(study, columns)
+        self._describe()
+        if draws := self._average.draws:
+            self._sets = credible_sets(draws.gamma, problem.variables, self.coverage)
+            if not draws.converged:
+                warn_unconverged(account.convergence(draws), 2)
+        return self
+
+    def _check_options(self) -> None:
+        check_choice("link", self.link, NOISE)
+        check_choice("method", self.method, ("sample", "search"))
+        _check_probability("threshold", self.threshold, closed=True)
+        _check_probability("coverage", self.coverage)
+        check_number("tol", self.tol)
+        if self.nu1 is not None:
+            check_number("nu1", self.nu1)
+        if self.max_sweeps is not None:
+            check_count("max_sweeps", self.max_sweeps, _FEWEST_SWEEPS)
+
+    def _check_grid(self, nu1: float) -> list[float] | None:
+        if self.nu0 is None:
+            return None
+        grid = np.ravel(self.nu0).tolist()
+        for nu0 in grid:
+            check_number("nu0", nu0, closed=True)
+        if not grid or max(grid) >= nu1:
+            raise ValueError(f"nu0 must hold variances below nu1 = {nu1:g}; got {self.nu0!r}.")
+        return sorted(set(map(float, grid)))
+
+    def _describe(self) -> None:
+        """Set the attributes that follow from the model average."""
+        columns, (sums, predictor, draws) = self._columns, self._average
+        posterior, shares = draws or sums, abs(columns.merge)
+        self.inclusion_ = shares @ posterior.inclusion + columns.forced
+        self.inclusion_se_ = shares @ draws.inclusion_se if draws else self.inclusion_ * np.nan
+        self.converged_ = draws.converged if draws else False
+        self.n_sweeps_ = draws.n_sweeps if draws else 0
+        spikes = {"probability": posterior.spikes, "weight": predictor.stacking}
+        self.spikes_ = pd.DataFrame(spikes).rename_axis("nu0")
+        errors = pd.Series(draws.spikes_se if draws else np.nan, list(posterior.spikes), name="se")
+        self.spikes_se_ = errors.rename_axis("nu0")
+        self.duplicates_ = [columns.labels[group].tolist() for group in columns.duplicates()]
+        self.coef_, self.intercept_ = columns.original(*predictor.modes.mean(predictor.weight))
+
+    def _draws(self, wanted: str) -> Draws:
+        check_is_fitted(self)
+        if self._average.draws is None:
+            raise _NotSampledError(f'The search gives no {wanted}. Refit with method="sample".')
+        return self._average.draws
+
+    @property
+    def credible_sets_(self) -> pd.DataFrame:
+        self._draws("credible sets")
+        names = [tuple(self._columns.labels[positions].tolist()) for positions in self._in_sets()]
+        return pd.DataFrame(
+            {
+                "variables": pd.Series(names, dtype=object),
+                "probability": [found.probability for found in self._sets],
+                "purity": [found.purity for found in self._sets],
+            }
+        )
+
+    def _in_sets(self) -> list[list[int]]:
+        """Return the positions of each credible set's columns."""
+        sets = self._sets if self._average.draws else []
+        return [[j for member in s.members for j in self._columns.behind(member)] for s in sets]
+
+    @property
+    def posterior_coef_(self) -> Array:
+        draws = self._draws("posterior means")
+        equal = np.full(len(draws.nu0), 1 / len(draws.nu0))
+        return self._columns.original(*draws.coefficients.mean(equal))[0]
+
+    def confint(self, level: float = 0.9) -> pd.DataFrame:
+        r"""Return equal-tailed posterior intervals for the :math:`\beta_j`, in the units of X.
+
+        They average over models, so a doubtful variable's interval reaches zero. They hold their
+        probability on average over effects drawn from the prior, and not for each fixed effect: one
+        that the data cannot detect is shrunk out of its interval. They rest on about 700 draws.
+
+        Parameters
+        ----------
+        level : float
+            The probability of each interval.
+
+        Returns
+        -------
+        DataFrame
+            ``lower`` and ``upper``, with a row for each column of X. With K > 2 classes there is a
+            row for each class and column.
+        """
+        draws, columns = self._draws("intervals"), self._columns
+        _check_probability("level", level)
+        K = len(self.classes_)
+        fixed, beta = draws.quantiles([(1 - level) / 2, (1 + level) / 2], reported(K))
+        ends = [columns.by_column(fixed[end], beta[end]).ravel() for end in (0, 1)]
+        rows = columns.labels
+        if K > 2:
+            rows = pd.MultiIndex.from_product([self.classes_, rows], names=["class", rows.name])
+        return pd.DataFrame({"lower": np.minimum(*ends), "upper": np.maximum(*ends)}, rows)
+
+    def summary(self) -> pd.DataFrame:
+        """Return a row for every column of X, likeliest first.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by name (or position), with ``inclusion``; ``coef``, or one for each of K > 2
+            classes; ``selected``; ``group``, which lists a column's duplicates with itself; ``se``,
+            the Monte Carlo error of ``inclusion``; and ``set``, the row of `credible_sets_` that
+            holds the column. Where they do not apply, ``group`` and ``set`` are empty.
+        """
+        selected, labels = self.get_support(), self._columns.labels
+        group, in_set = np.full((2, len(labels)), "", dtype=object)
+        for members in self._columns.duplicates():
+            group[members] = ", ".join(map(str, labels[members]))
+        for number, members in enumerate(self._in_sets()):
+            in_set[members] = number
+        table = pd.DataFrame({"inclusion": self.inclusion_}, labels).assign(
+            **coef_columns(self.coef_, self.classes_),
+            selected=selected,
+            group=group,
+            se=self.inclusion_se_,
+            set=in_set,
+        )
+        return table.iloc[np.argsort(-self.inclusion_.round(12), kind="stable")]
+
+    def top_models(self, n: int = 10) -> pd.DataFrame:
+        """Return the `n` likeliest sets of variables in the slab, over all spike variances.
+
+        Returns
+        -------
+        DataFrame
+            The ``variables`` of each model, its ``size``, its posterior ``probability`` and that
+            estimate's ``se``. Covariates are not listed, and a group of duplicates goes by its
+            first column.
+        """
+        check_is_fitted(self)
+        check_count("n", n)
+        columns, (sums, _, draws) = self._columns, self._average
+        totals = draws.models() if draws else sums.models
+        best = sorted(totals, key=lambda model: -round(totals[model], 12))[:n]
+        positions = [sorted(columns.behind(j)[0] for j in model) for model in best]
+        return pd.DataFrame(
+            {
+                "variables": [tuple(columns.labels[each].tolist()) for each in positions],
+                "size": map(len, best),
+                "probability": map(totals.get, best),
+                "se": draws.errors(best) if draws else np.nan,
+            }
+        )
+
+    def _log_probabilities(self, X: Array) -> Array:
+        return self._average.predictor.log_probabilities(*self._columns.terms(X))
+
+    def _get_support_mask(self) -> NDArray[np.bool_]:
+        check_is_fitted(self)
+        posterior = self._average.draws or self._average.sums
+        whole_group = (self._columns.merge != 0) @ posterior.inclusion
+        return (whole_group > self.threshold) | self._columns.forced
+
+    def _account(self) -> str:
+        sets = self.credible_sets_ if self._average.draws else None
+        candidates = self.summary().drop(self._columns.labels[self._columns.forced])
+        return account.of_average(self._average, self._columns, self.classes_, candidates, sets)
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.classifier_tags.multi_class = self.link != "probit"
+        return tags
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(old_pickles.upgrade(state, EMVSClassifier().get_params()))
+        if "_posterior" in state:
+            self._describe()
+
+
+class _NotSampledError(AttributeError, ValueError):
+    """A result of the sampler was asked of the search. As for an unfitted model, it is both."""
+
+
+def _check_probability(name: str, value: float, *, closed: bool = False) -> None:
+    check_number(name, value, closed=closed)
+    if value >= 1:
+        raise ValueError(f"{name} is a probability below 1; got {value!r}.")

@@ -1,0 +1,218 @@
+"""`EMVSPanel`: a few variables that predict nearly as well as the whole model average."""
+
+from collections.abc import Mapping, Sequence
+from itertools import islice
+from numbers import Integral
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike, NDArray
+from scipy import special
+from sklearn.model_selection import StratifiedKFold, check_cv
+from sklearn.utils.validation import check_is_fitted
+
+from emvs_lib._average.average import average
+from emvs_lib._average.columns import Columns
+from emvs_lib._average.projection import project
+from emvs_lib._average.stacking import Predictor
+from emvs_lib._estimator import account
+from emvs_lib._estimator.base import Selector, Study, coef_columns
+from emvs_lib._inputs import Array, check_count, listing
+from emvs_lib._inputs.notices import notice
+
+
+class _Formula(NamedTuple):
+    """A panel, in the units of X."""
+
+    order: list[int]  # its columns, in order of entry
+    coef: Array
+    intercept: Array
+
+    def log_probabilities(self, X: Array) -> Array:
+        eta = self.intercept + X @ self.coef.T
+        if eta.shape[1] == 1:
+            eta = np.c_[np.zeros(len(X)), eta]
+        return special.log_softmax(eta, axis=1)
+
+
+class EMVSPanel(Selector):
+    r"""A plain logistic formula in a few variables, projected from the model average.
+
+    With :math:`t_i` the probabilities that `EMVSClassifier` fits to sample i, a panel minimizes
+
+    .. math:: \sum_i \operatorname{KL}\{t_i \,\Vert\, P(\cdot \mid \beta_0 + x_i^\top \beta)\}
+        + \sum_j \beta_j^2
+
+    on standardized columns, adding at each step the variable that lowers this most.
+
+    A panel predicts. It does not show that its variables are the causes, or even the only good
+    predictors: a slightly different sample often gives other genes that do as well. For what the
+    data say about each gene, use `EMVSClassifier`.
+
+    Parameters
+    ----------
+    size : int or None
+        The number of variables, besides covariates. None chooses it by cross-validation, in which
+        the average and its panels are all refitted in every fold. It takes the smallest size whose
+        held-out log loss is within one standard error of the average's, or of the best panel's if
+        no panel is as good as the average.
+    covariates : sequence of str or int, optional
+        Columns that are in every panel, almost unpenalized, by name or by position.
+    expected_size, prior_weights : optional
+        The model average's prior, as in `EMVSClassifier`.
+    max_size : int
+        The largest size that ``size=None`` tries.
+    cv : int, splitter or list of splits
+        Its folds. A number gives shuffled, stratified folds, and no more than the smallest class
+        has samples. If samples share a patient, pass splits that keep them together.
+    random_state : int or None
+        The seed that shuffles the folds.
+
+    Attributes
+    ----------
+    size_ : int
+    coef_ : ndarray of shape (1, p), or (K, p) for K > 2 classes
+    intercept_ : ndarray of shape (1,) or (K,)
+        The formula, on the original scale of X, with zeros outside the panel.
+    losses_ : DataFrame or None
+        With ``size=None``, a row for each size: its held-out log ``loss``, its ``excess`` over the
+        average's, and the ``se`` of that excess. The chosen size's loss is a little optimistic, so
+        cross-validate the whole estimator for a figure to report.
+    classes_ : ndarray of shape (K,)
+    n_features_in_ : int
+    feature_names_in_ : ndarray of str
+
+    Examples
+    --------
+    >>> from emvs_lib import EMVSPanel, simulate
+    >>> X = simulate.ar1(200, 1000, random_state=0)
+    >>> y = simulate.response(X[:, [10, 500]], [2, -2], random_state=1)
+    >>> EMVSPanel(size=2).fit(X, y).get_support(indices=True).tolist()
+    [10, 500]
+    """
+
+    def __init__(
+        self,
+        size: int | None = 5,
+        *,
+        covariates: Sequence[str | int] | None = None,
+        expected_size: float | None = None,
+        prior_weights: ArrayLike | Mapping[Any, float] | None = None,
+        max_size: int = 20,
+        cv: Any = 5,
+        random_state: int | None = 0,
+    ) -> None:
+        self.size = size
+        self.covariates = covariates
+        self.expected_size = expected_size
+        self.prior_weights = prior_weights
+        self.max_size = max_size
+        self.cv = cv
+        self.random_state = random_state
+
+    def fit(self, X: ArrayLike, y: ArrayLike) -> Self:
+        """Fit the model average to samples `X` (n, p) and labels `y`, and project it."""
+        if self.size is not None:
+            check_count("size", self.size, 0)
+        check_count("max_size", self.max_size)
+        study = self._check_study(X, y)
+        size, self.losses_ = self.size, None
+        if size is None:
+            size, self.losses_ = _choose_size(*self._held_out_losses(study))
+        columns, _, formulas = self._project(study, size)
+        self._remember(study, columns)
+        self._order, self.coef_, self.intercept_ = formulas[-1]
+        self.size_ = len(self._order)
+        if self.size_ < size:
+            notice(f"size is {size}, but only {self.size_} variables can join. All were kept.")
+        return self
+
+    def _project(self, study: Study, size: int) -> tuple[Columns, Predictor, list[_Formula]]:
+        """Return the columns' roles, the average, and its panels of up to `size` variables."""
+        columns, problem = study.pose("logit", None, self.expected_size)
+        predictor = average(problem, None, None).predictor
+        terms = problem.fixed, problem.variables
+        targets = np.exp(predictor.log_probabilities(*terms)).T
+        lean, formulas = columns.without_duplicates(), []
+        for panel, fixed, values in islice(project(targets, *terms), size + 1):
+            beta = np.zeros((len(fixed), len(problem.variables)))
+            beta[:, list(panel)] = values
+            order = [lean.behind(j)[0] for j in panel]
+            formulas.append(_Formula(order, *lean.original(fixed, beta)))
+        return columns, predictor, formulas
+
+    def _held_out_losses(self, study: Study) -> tuple[Array, Array]:
+        """Return each held-out sample's loss under each size of panel, and under the average."""
+        by_size, by_average = [], []
+        for train, test in self._folds(study).split(study.X, study.y):
+            if len(np.unique(study.y[train])) < len(study.classes):
+                raise ValueError("A training fold of cv lacks a class. Use stratified folds.")
+            training = study._replace(X=study.X[train], y=study.y[train])
+            columns, predictor, formulas = self._project(training, self.max_size)
+            X, truth = study.X[test], (np.arange(len(test)), study.y[test])
+            by_size.append(-np.array([f.log_probabilities(X)[truth] for f in formulas]))
+            by_average.append(-predictor.log_probabilities(*columns.terms(X))[truth])
+        n_sizes = min(map(len, by_size))
+        return np.hstack([losses[:n_sizes] for losses in by_size]), np.hstack(by_average)
+
+    def _folds(self, study: Study) -> Any:
+        if not isinstance(self.cv, Integral):
+            return check_cv(self.cv, study.y, classifier=True)
+        check_count("cv", self.cv, 2)
+        counts = np.bincount(study.y)
+        if counts.min() < 2:
+            raise ValueError(
+                f"Class {listing(study.classes[counts < 2])} has 1 sample, so size cannot be "
+                "chosen by cross-validation. Give a size."
+            )
+        n_folds = min(int(self.cv), counts.min())
+        return StratifiedKFold(n_folds, shuffle=True, random_state=self.random_state)
+
+    def summary(self) -> pd.DataFrame:
+        """Return the formula's coefficients: the covariates', then the panel's in order of entry.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by name (or position), with ``coef``, or one for each of K > 2 classes.
+        """
+        check_is_fitted(self)
+        table = pd.DataFrame(coef_columns(self.coef_, self.classes_), self._columns.labels)
+        return table.iloc[[*np.flatnonzero(self._columns.forced), *self._order]]
+
+    def _log_probabilities(self, X: Array) -> Array:
+        return _Formula(self._order, self.coef_, self.intercept_).log_probabilities(X)
+
+    def _get_support_mask(self) -> NDArray[np.bool_]:
+        check_is_fitted(self)
+        return self._columns.forced | np.isin(np.arange(self.n_features_in_), self._order)
+
+    def _account(self) -> str:
+        chosen = "" if self.losses_ is None else ", a size chosen by cross-validation"
+        if len(self.classes_) == 2:
+            meaning = f"The log odds of {listing(self.classes_[1:])} are"
+        else:
+            meaning = "The classes' probabilities are the softmax of"
+        table = self.summary()
+        intercept = pd.DataFrame([self.intercept_], ["(intercept)"], table.columns)
+        formula = pd.concat([intercept, table]).to_string(float_format="{:.4g}".format)
+        opening = f"A panel of {self.size_} of {self.n_features_in_:,} variables{chosen}."
+        closing = "A panel predicts. It does not show that these variables are the causes."
+        heading = account.paragraphs(opening, f"{meaning} the sum of these coefficients' terms:")
+        return f"{heading}\n{formula}\n{closing}"
+
+
+def _choose_size(by_size: Array, by_average: Array) -> tuple[int, pd.DataFrame]:
+    """Return the smallest size within a paired standard error of its target, and the losses."""
+
+    def excess_over(target: Array) -> tuple[Array, Array]:
+        differences = by_size - target
+        return differences.mean(axis=1), differences.std(axis=1, ddof=1) / np.sqrt(len(target))
+
+    loss = by_size.mean(axis=1)
+    best_panel = by_size[loss.argmin()]
+    shortfall, allowed = excess_over(max(by_average, best_panel, key=np.mean))
+    excess, se = excess_over(by_average)
+    table = pd.DataFrame({"loss": loss, "excess": excess, "se": se}).rename_axis("size")
+    return int(np.argmax(shortfall <= allowed)), table

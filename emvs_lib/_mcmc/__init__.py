@@ -1,0 +1,28 @@
+"""Markov chains over models.
+
+`gibbs` is Chapter 9's sampler, which needs probit's normal latents and a point-mass spike. `jump`
+is Chapter 10's, for every link and spike and any number of classes. They propose models in one way
+(`proposals`), and their chains are judged in one way (`diagnostics`).
+"""
+
+from contextlib import suppress
+from pathlib import Path
+
+from numba import njit
+
+compiled = njit(
+    cache=True, fastmath={"reassoc", "contract", "nsz"}, error_model="numpy", nogil=True
+)
+
+
+def _forget_stale_code() -> None:
+    """Delete compiled code older than any file here: numba watches only a function's own file."""
+    folder = Path(__file__).parent
+    last_edit = max(source.stat().st_mtime for source in folder.rglob("*.py"))
+    for index in folder.rglob("*.nbi"):
+        with suppress(OSError):
+            if index.stat().st_mtime < last_edit:
+                index.unlink()
+
+
+_forget_stale_code()

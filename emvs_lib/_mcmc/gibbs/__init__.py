@@ -1,0 +1,1 @@
+"""Chapter 9's sampler. Read `sweep`, then `moves`; `regression` is only for speed."""

@@ -20,7 +20,7 @@ class Budget(NamedTuple):
     """When the sampler stops, and how it runs."""
 
     tol: float
-    max_sweeps: int
+    max_sweeps: int | None
     random_state: Seed = 0
     n_jobs: int | None = None
     progress: bool = False

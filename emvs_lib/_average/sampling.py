@@ -20,6 +20,7 @@ from emvs_lib._mcmc.jump.state import Labels, Target
 _BURN_IN = 0.2
 _FIRST_ROUND = 20  # sweeps; each later round adds a quarter to the run, if that is more
 _LEAST_SWEEPS = 400  # errors estimated from shorter chains are not to be trusted
+_MOST_SWEEPS = 10_000
 _SNAPSHOTS_A_ROUND = 25  # about 700 are then left after burn-in
 _SPIKE_LENIENCE = 3  # the spikes' probabilities may have errors this many times the tolerance
 _FEW, _FINER = 20, 5  # with so few candidates, errors this many times smaller are cheap
@@ -36,11 +37,11 @@ def sample(problem: Problem, searches: dict[float, Found], guess: Array, budget:
     tuner = Tuner(problem.variables, curvature, guess)
 
     done, inclusion = 0, guess
-    aim = budget.tol / _FINER if p <= _FEW else budget.tol
-    bar = tqdm(total=budget.max_sweeps, unit="sweep", disable=not budget.progress)
+    aim, most = _limits(problem, budget)
+    bar = tqdm(total=most, unit="sweep", disable=not budget.progress)
     with Parallel(budget.n_jobs, require="sharedmem") as parallel, bar:
-        while done < budget.max_sweeps:
-            length = min(max(_FIRST_ROUND, done // 4), budget.max_sweeps - done)
+        while done < most:
+            length = min(max(_FIRST_ROUND, done // 4), most - done)
             stride = max(length // _SNAPSHOTS_A_ROUND, 1)
             work = target, tuner.tuning(inclusion), length // stride, stride
             tuner.adapt_steps(sum(parallel(delayed(chain.advance)(*work) for chain in chains)))
@@ -67,6 +68,14 @@ def sample(problem: Problem, searches: dict[float, Found], guess: Array, budget:
         coefficients=_coefficients(problem, target, kept),
         nu0=np.take(grid, [snapshot.level for snapshot in kept]),
     )
+
+
+def _limits(problem: Problem, budget: Budget) -> tuple[float, int]:
+    """Return the error to aim at, and the most sweeps to make."""
+    if len(problem.variables) <= _FEW:
+        return budget.tol / _FINER, budget.max_sweeps or _MOST_SWEEPS
+    affordable = max(_MOST_SWEEPS // problem.outcome.D, _LEAST_SWEEPS)
+    return budget.tol, budget.max_sweeps or affordable
 
 
 def _target(problem: Problem, grid: list[float]) -> Target:

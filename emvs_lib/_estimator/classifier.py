@@ -19,7 +19,6 @@ from emvs_lib._estimator.base import Selector, coef_columns
 from emvs_lib._inputs import Array, Seed, check_choice, check_count, check_number, listing
 from emvs_lib._solvers.problem import warn_unconverged
 
-_MAX_SWEEPS = 10_000
 _FEWEST_SWEEPS = 10  # enough to cut a chain into quarters
 
 
@@ -76,8 +75,8 @@ class EMVSClassifier(Selector):
         The sampler stops once every inclusion probability's Monte Carlo error is below this, and
         every spike's is below three times this. With 20 candidates or fewer it aims at a fifth.
     max_sweeps : int, optional
-        The most sweeps of each chain, of which a fifth are burn-in: by default 10,000/(K - 1).
-        Fewer than 400 never count as converged.
+        The most sweeps of each chain, of which a fifth are burn-in. The default is 10,000, divided
+        by K - 1 if there are over 20 candidates. Fewer than 400 never count as converged.
     random_state : int or numpy.random.Generator or None
         The seed. It is fixed by default, so the same data give the same answer.
     n_jobs : int, optional
@@ -189,8 +188,7 @@ class EMVSClassifier(Selector):
                 f'{K} classes: {listing(study.classes)}. Pass link="logit".'
             )
         columns, problem = study.pose(self.link, self.nu1, self.expected_size)
-        max_sweeps = self.max_sweeps or max(_MAX_SWEEPS // (K - 1), 500)
-        budget = Budget(self.tol, max_sweeps, self.random_state, self.n_jobs, self.progress)
+        budget = Budget(self.tol, self.max_sweeps, self.random_state, self.n_jobs, self.progress)
         grid = self._check_grid(problem.nu1)
         self._average = average(problem, grid, budget if self.method == "sample" else None)
 

@@ -151,12 +151,25 @@ def _mark_optional(app: Sphinx, tree: nodes.document, docname: str) -> None:
                 title += nodes.inline("", OPTIONAL.strip("()"), classes=["optional-badge"])
 
 
+def _pull_in_punctuation(node: Any) -> None:
+    """If `node` ends a link or an emphasis, move the punctuation after that to just after it."""
+    outer = node
+    while isinstance(outer.parent, nodes.Inline) and outer.parent[-1] is outer:
+        outer = outer.parent
+    parent, k = outer.parent, outer.parent.index(outer) + 1
+    if outer is not node and k < len(parent) and isinstance(text := parent[k], nodes.Text):
+        rest = text.lstrip(".,;:!?)]”’")
+        parent[k] = nodes.Text(rest)
+        node.parent += nodes.Text(text.removesuffix(rest))
+
+
 def _bind_punctuation(app: Sphinx, tree: nodes.document, docname: str) -> None:
     """Browsers break lines beside a formula, so bind it to the characters that touch it."""
     for formula in list(tree.findall(nodes.math)):
         node: Any = formula
         while isinstance(node.parent, nodes.Inline) and len(node.parent) == 1:
             node = node.parent  # a formula that is the whole of a link or an emphasis
+        _pull_in_punctuation(node)
         parent, before, after = node.parent, "", ""
         k = parent.index(node)
         if k > 0 and isinstance(text := parent[k - 1], nodes.Text):

@@ -46,6 +46,64 @@ window.faults = {
     return found.slice(0, 5);
   },
 
+  // Code whose lines wrap: it gets shorter when wrapping is forbidden.
+  wrappedCode() {
+    const blocks = [...document.querySelectorAll("article pre")];
+    const heights = () => blocks.map((e) => e.scrollHeight);
+    const before = heights();
+    const after = this.styled("article pre, article pre * { white-space: pre !important }", heights);
+    return blocks.filter((_, k) => after[k] < before[k] - 5).map((e) => `wrapped code: ${e.textContent.slice(0, 50)}`);
+  },
+
+  // Code that a reader must scroll, which none should on a desktop.
+  wideCode: () =>
+    [...document.querySelectorAll("article .cell_input pre")]
+      .filter((e) => e.scrollWidth > e.clientWidth + 1)
+      .map((e) => `wide code: ${e.textContent.split("\n").sort((a, b) => b.length - a.length)[0]}`),
+
+  // Boxes that hide some of their width, unless they scroll and say so.
+  async noCue() {
+    for (let k = 0; k < 3; k++) await new Promise(requestAnimationFrame); // for book.js to see the width
+    const cued = (e) => {
+      const cue = getComputedStyle(e, "::before");
+      const shown = cue.display !== "none" && cue.visibility === "visible" && cue.content.includes("scroll");
+      return shown && /auto|scroll/.test(getComputedStyle(e).overflowX);
+    };
+    return [...document.querySelectorAll("article *:not(mjx-container *, pre *)")]
+      .filter((e) => getComputedStyle(e).overflowX !== "visible" && !cued(e))
+      .filter((e) => e.scrollWidth > e.clientWidth + parseFloat(getComputedStyle(e).paddingRight) + 1)
+      .map((e) => `no cue: ${e.tagName}.${e.className} ${e.textContent.trim().slice(0, 50)}`);
+  },
+
+  // Punctuation that can part from the formula before it. In so narrow a column, all that can, does.
+  punctuation() {
+    const narrow = `article :is(p, li, dd, td, th) { width: 1px !important; overflow-wrap: normal !important }
+      article span.math { width: max-content !important; max-width: none !important }`;
+    const stranded = (formula) => {
+      const walker = document.createTreeWalker(formula.closest("p, li, dd, td, th") ?? formula, NodeFilter.SHOW_TEXT);
+      walker.currentNode = formula;
+      while (walker.nextNode() && formula.contains(walker.currentNode));
+      const text = walker.currentNode;
+      if (formula.contains(text) || !/^[.,;:!?)\]”’]/.test(text.data)) return false;
+      const mark = new Range();
+      mark.setStart(text, 0), mark.setEnd(text, 1);
+      return mark.getBoundingClientRect().left < formula.getBoundingClientRect().right - 2;
+    };
+    return this.styled(narrow, () =>
+      [...document.querySelectorAll("article span.math")]
+        .filter(stranded)
+        .map((e) => `stranded punctuation: after ${e.textContent} in ${e.closest("p, li, dd, td, th").textContent.slice(0, 50)}`),
+    );
+  },
+
+  // The result of `measure` while the page has some more CSS.
+  styled(css, measure) {
+    const style = document.head.appendChild(Object.assign(document.createElement("style"), { textContent: css }));
+    const result = measure();
+    style.remove();
+    return result;
+  },
+
   // Text whose contrast with its background is under 3 to 1, as WCAG measures it.
   contrast() {
     const pixel = new OffscreenCanvas(1, 1).getContext("2d", { willReadFrequently: true });

@@ -51,6 +51,12 @@ def links(book, k):
     return found
 
 
+def count_images(owner):
+    """Count the images of a page without decoding them."""
+    parts = [part.get_object() for part in owner.get("/Resources", {}).get("/XObject", {}).values()]
+    return sum(1 if part["/Subtype"] == "/Image" else count_images(part) for part in parts)
+
+
 def bookmarks(outline):
     for item in outline:
         yield from bookmarks(item) if isinstance(item, list) else [item]
@@ -82,7 +88,7 @@ def test_contents_give_every_chapter_and_its_page(book, texts, chapters):
 
 def test_pages_are_numbered_straight_through(book, texts):
     for label, text in list(zip(book.page_labels, texts, strict=True))[1:]:
-        assert text.rstrip().endswith(label)
+        assert label in text.splitlines()[:2]  # the margins come first
 
 
 def test_every_link_resolves(book, texts, chapters):
@@ -113,7 +119,7 @@ def test_solutions_answers_and_figures_are_printed(book, texts, chapters):
                 words = re.findall(r"[a-z]{7,}", longest)
                 hidden.update(word for word in words if word not in text)
         assert not hidden, file
-        images = sum(len(book.pages[k].images) for k in pages)
+        images = sum(count_images(book.pages[k]) for k in pages)
         assert images >= len(article(file).select("figure img, .slider:not([hidden]) img")), file
 
 

@@ -23,8 +23,10 @@ SITE = markup.ROOT / "_build/html"
 PAGES = sorted(
     str(path.relative_to(SITE))
     for path in SITE.rglob("*.html")
-    if "_static" not in path.parts and path != SITE / "index.html"  # which only redirects
+    if not {"_static", "slides"} & set(path.relative_to(SITE).parts)  # slides have their own tests
+    and path != SITE / "index.html"  # which only redirects
 )
+PLANTED = "book/notation.html"
 
 
 @contextmanager
@@ -63,6 +65,7 @@ def faults(page, address, name):
     found = []
     page.on("pageerror", lambda error: found.append(f"script error: {error}"))
     page.on("response", lambda r: r.status >= 400 and found.append(f"missing file: {r.url}"))
+    page.set_viewport_size({"width": 1280, "height": 900})
     page.goto(address + name)
     page.add_script_tag(path=Path(__file__).with_name("faults.js"))
     page.add_style_tag(content="* { transition: none !important }")
@@ -71,15 +74,26 @@ def faults(page, address, name):
         for (const e of document.querySelectorAll('.dropdown')) e.classList.remove('toggle-hidden');
         document.querySelectorAll('article details').forEach(e => e.open = true);
         await document.fonts.ready;
+        for (const image of document.images) image.loading = 'eager';
+        await Promise.allSettled([...document.images].map(image => image.decode()));
     }""")
     found += page.evaluate("[faults.text('article'), faults.maths(), faults.images()].flat()")
     links = page.evaluate("[...document.links].map(a => a.href)")
     found += [f"broken link: {url}" for url in links if url.startswith(address) and not exists(url)]
-    found += page.evaluate("faults.contrast()")
+    for check in "contrast", "wrappedCode", "wideCode", "noCue", "punctuation":
+        found += page.evaluate(f"faults.{check}()")
     page.set_viewport_size({"width": 375, "height": 700})
     page.evaluate("document.documentElement.dataset.theme = 'dark'")
-    found += page.evaluate("[faults.overflow(), faults.contrast()].flat()")
+    for check in "noCue", "overflow", "wrappedCode", "contrast":
+        found += page.evaluate(f"faults.{check}()")
     return found + [f"needs the network: {url}" for url in page.refused]
+
+
+def plant(page, address, damage):
+    """Have the tab show the page PLANTED with `damage` under its title."""
+    head, _, rest = (SITE / PLANTED).read_text("utf-8").rpartition("</h1>")
+    html = f"{head}</h1>{damage}{rest}"
+    page.route(address + PLANTED, lambda route: route.fulfill(body=html, content_type="text/html"))
 
 
 @pytest.mark.parametrize("name", PAGES)
@@ -98,15 +112,53 @@ def test_page_has_no_fault(page, address, name):
         ('<a href="lost.html">a page</a>', "broken link"),
         ('<a href="notation.html#lost">a section</a>', "broken link"),
         ('<p style="width: 600px">wide</p>', "overflow"),
+        (f'<pre style="white-space: pre-wrap">{"x + " * 40}</pre>', "wrapped code"),
+        (f'<div class="cell_input"><pre>{"x + " * 40}</pre></div>', "wide code"),
+        ('<div style="overflow: auto"><p style="width: 600px">wide</p></div>', "no cue"),
+        (f'<pre style="overflow: hidden">{"x + " * 18}</pre>', "no cue"),
+        (r'<p>It is <span class="math">\(x\)</span>, then.</p>', "stranded punctuation"),
         ('<p style="color: black">lost in the dark</p>', "faint text"),
         ('<script src="https://cdn.invalid/maths.js"></script>', "needs the network"),
     ],
 )
 def test_each_kind_of_damage_is_caught(page, address, damage, complaint):
-    name = "book/notation.html"
-    html = (SITE / name).read_text("utf-8").replace("</h1>", "</h1>" + damage)
-    page.route(address + name, lambda route: route.fulfill(body=html, content_type="text/html"))
-    assert complaint in " ".join(faults(page, address, name))
+    plant(page, address, damage)
+    assert complaint in " ".join(faults(page, address, PLANTED))
+
+
+@pytest.mark.parametrize(
+    "wide",
+    [
+        f"<pre>{'x + ' * 18}</pre>",
+        rf'<p>So <span class="math">\({"x + " * 18} x\)</span> holds.</p>',
+        rf'<div class="math">\[{"x + " * 18} x\]</div>',
+        f'<div class="pst-scrollable-table-container"><table>{"<td>word" * 15}</table></div>',
+    ],
+    ids=["code", "inline maths", "equation", "table"],
+)
+def test_what_is_too_wide_for_a_phone_scrolls_with_a_cue(page, address, wide):
+    plant(page, address, f'<div id="wide">{wide}</div>')
+    assert faults(page, address, PLANTED) == []
+    box = page.locator("#wide [data-more='right']")
+    box.focus()
+    page.keyboard.press("ArrowRight")
+    page.locator("#wide [data-more~='left']").wait_for()
+
+
+def test_cue_is_steady_on_what_nearly_fits(page, address):
+    code = "".join(f'<pre style="padding-right: {k}px">{"x" * 40}</pre>' for k in range(0, 60, 4))
+    plant(page, address, rf'<div id="near">{code}<p><span class="math">\(\hat r\)</span></p></div>')
+    assert faults(page, address, PLANTED) == []
+    states = page.evaluate("""async () => {
+        const seen = new Set();
+        for (let k = 0; k < 10; k++) {
+            await new Promise(requestAnimationFrame);
+            seen.add(document.querySelector('#near').offsetHeight);
+        }
+        return [...seen];
+    }""")
+    assert len(states) == 1
+    assert page.locator("#near .math[data-more]").count() == 0
 
 
 def test_front_door_opens_the_welcome_page(page, address):

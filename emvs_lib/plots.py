@@ -13,12 +13,23 @@ from matplotlib.rcsetup import cycler
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike, NDArray
 
-from emvs_lib._inputs import check_choice
+from emvs_lib._inputs import Scaling, check_choice, check_count, check_data
 
 if TYPE_CHECKING:
+    from emvs_lib._estimator import EMVSClassifier, EMVSPanel
     from emvs_lib._path import EMVSPath
 
-__all__ = ["DIVERGING", "PALETTE", "convergence", "inclusion", "regularization", "use_style"]
+__all__ = [
+    "DIVERGING",
+    "PALETTE",
+    "convergence",
+    "evidence",
+    "heatmap",
+    "inclusion",
+    "panel_size",
+    "regularization",
+    "use_style",
+]
 
 #: The colour-blind-safe palette of Okabe and Ito, by name: blue, orange, green, red, purple, sky,
 #: yellow and black, with a grey.
@@ -37,6 +48,8 @@ PALETTE = {
 DIVERGING = LinearSegmentedColormap.from_list("emvs", [PALETTE["blue"], "white", PALETTE["red"]])
 
 _CYCLE = list(PALETTE.values())[:6]
+_ROW_HEIGHT = 0.22  # inches for each named variable
+_COLOUR_LIMIT = 2.5  # standard deviations
 _TRACES = {
     "change": r"largest change in $\beta_j$",
     "log_posterior": "log posterior",
@@ -56,6 +69,23 @@ def use_style() -> None:
 
 def _axes(ax: Axes | None) -> Axes:
     return plt.subplots()[1] if ax is None else ax
+
+
+def _axes_with_rows(ax: Axes | None, n_rows: int) -> Axes:
+    """Return `ax`, or new axes that are tall enough to name `n_rows` variables."""
+    size = plt.rcParams["figure.figsize"][0], max(1 + _ROW_HEIGHT * n_rows, 2.4)
+    return plt.subplots(figsize=size, layout="constrained")[1] if ax is None else ax
+
+
+def _check_fitted(model: Any, kind: str) -> None:
+    import emvs_lib._estimator  # scikit-learn is slow to import, and a path's plots do without it
+
+    if not isinstance(model, getattr(emvs_lib._estimator, kind)):
+        raise TypeError(
+            f"This plot needs a fitted {kind}; got {type(model).__name__}. "
+            "From a Pipeline, pass its last step, as in pipeline[-1]."
+        )
+    model.get_support()  # raises scikit-learn's NotFittedError
 
 
 def _name(names: Any, j: int) -> str:
@@ -90,9 +120,10 @@ def regularization(
         top = np.lexsort((-np.abs(coef).max(axis=0), -count))[: len(_CYCLE)]
         highlight = np.sort(top[count[top] > 0])
     curves = np.stack(np.broadcast_arrays(nu0, coef.T), axis=-1)
-    ax.fill_between(nu0, -band, band, color=PALETTE["sky"], alpha=0.2, lw=0, label="not selected")
     ax.add_collection(LineCollection(list(curves[count == 0]), colors="0.75", linewidths=0.4))
     ax.add_collection(LineCollection(list(curves[count > 0]), colors="0.4", linewidths=0.6))
+    tint: Any = {"color": PALETTE["sky"], "alpha": 0.4, "lw": 0}
+    ax.fill_between(nu0, -band, band, zorder=2, label="not selected", **tint)  # over the greys
     ax.plot(nu0, np.c_[band, -band], color=PALETTE["black"], lw=0.9, ls="--")
     for i, j in enumerate(np.atleast_1d(highlight)):
         ax.plot(nu0, coef[:, j], color=_CYCLE[i % len(_CYCLE)], label=_name(path.feature_names, j))
@@ -166,4 +197,143 @@ def convergence(path: "EMVSPath", quantity: str = "change", *, ax: Axes | None =
         ax.legend()
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     ax.set(xlabel="EM iteration $k$", ylabel=_TRACES[quantity])
+    return ax
+
+
+def evidence(model: "EMVSClassifier", *, n: int = 20, ax: Axes | None = None) -> Axes:
+    r"""Draw :math:`P(\gamma_j = 1 \mid y)` for the likeliest variables, and their credible sets.
+
+    Bars reach two Monte Carlo errors each way. The members of a set are drawn together on a band,
+    which is marked with its row of `credible_sets_` and the probability that it holds an effect.
+    Covariates are left out.
+
+    Parameters
+    ----------
+    model : EMVSClassifier
+        Fitted with ``method="sample"``, the default.
+    n : int
+        How many variables to draw. A set that loses members to this limit says so.
+    ax : Axes, optional
+    """
+    _check_fitted(model, "EMVSClassifier")
+    check_count("n", n)
+    sets, table = model.credible_sets_, model.summary()
+    is_covariate = (table["inclusion"] == 1) & (table["set"] == "")  # others so sure have a set
+    table = table[~is_covariate].head(n)
+    table = table.iloc[_sets_together(table["set"].tolist())]
+    ax, rows = _axes_with_rows(ax, len(table)), np.arange(len(table))
+
+    in_set = (table["set"] != "").to_numpy()
+    ax.hlines(rows, 0, table["inclusion"], color="0.8", lw=0.7)
+    ax.errorbar(table["inclusion"], rows, xerr=2 * table["se"], fmt="none", color="black", lw=1.2)
+    ax.scatter(table["inclusion"], rows, c=np.where(in_set, PALETTE["blue"], "0.4"), s=22, zorder=3)
+    ax.axvline(model.threshold, color=PALETTE["black"], lw=0.9, ls="--")
+    drawn = table.loc[in_set, "set"].unique()
+    for number in drawn:
+        members = rows[table["set"] == number]
+        size, probability = len(sets["variables"][number]), sets["probability"][number]
+        _mark_set(ax, members, size, f"set {number}: {probability:.2f}")
+
+    if sets.empty:
+        ax.set_title(f"No {100 * model.coverage:g}% credible set")
+    elif len(drawn) < len(sets):
+        ax.set_title(f"{len(drawn)} of {len(sets)} credible sets shown")
+    ax.set_yticks(rows, map(str, table.index))
+    ax.set(xlim=(0, 1.02), ylim=(len(table) - 0.4, -0.6))
+    ax.set_xlabel("inclusion probability ± 2 Monte Carlo errors")
+    ax.grid(False, axis="y")
+    return ax
+
+
+def _sets_together(numbers: list[Any]) -> NDArray[np.intp]:
+    """Return the order that moves each set's members up to follow its first."""
+    leaders = [row if number == "" else numbers.index(number) for row, number in enumerate(numbers)]
+    return np.argsort(leaders, kind="stable")
+
+
+def _mark_set(ax: Axes, rows: NDArray[Any], size: int, label: str) -> None:
+    ax.axhspan(rows[0] - 0.42, rows[-1] + 0.42, color=PALETTE["sky"], alpha=0.3, lw=0)
+    if len(rows) < size:
+        label += f" ({len(rows)} of {size} shown)"
+    ax.text(1.015, rows.mean(), label, transform=ax.get_yaxis_transform(), va="center")
+
+
+def panel_size(panel: "EMVSPanel", *, ax: Axes | None = None) -> Axes:
+    """Draw held-out log loss against a panel's size, with the average's loss and the chosen size.
+
+    Bars reach one standard error each way. It is the error of the *difference* from the average,
+    on the same samples, so a bar that touches the average's line is as good as the average.
+
+    Parameters
+    ----------
+    panel : EMVSPanel
+        Fitted with ``size=None``.
+    ax : Axes, optional
+    """
+    _check_fitted(panel, "EMVSPanel")
+    if panel.losses_ is None:
+        raise ValueError("This panel was given its size, so it tried no other. Fit with size=None.")
+    ax, sizes, loss = _axes(ax), panel.losses_.index, panel.losses_["loss"]
+    of_average = loss[0] - panel.losses_["excess"][0]
+    ax.axhline(of_average, color=PALETTE["black"], lw=0.9, ls="--", label="whole average")
+    ring: Any = {"ms": 12, "mfc": "none", "mew": 1.8, "color": PALETTE["red"], "zorder": 3}
+    ax.plot(panel.size_, loss[panel.size_], "o", label=f"chosen size, {panel.size_}", **ring)
+    bars: Any = {"fmt": "o-", "color": PALETTE["blue"], "lw": 1.2}
+    ax.errorbar(sizes, loss, panel.losses_["se"], label="panel ± 1 paired error", **bars)
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
+    ax.set(xlabel="variables in the panel", ylabel="held-out log loss", ylim=(0, None))
+    ax.legend()
+    return ax
+
+
+def heatmap(panel: "EMVSPanel", X: ArrayLike, y: ArrayLike, *, ax: Axes | None = None) -> Axes:
+    """Draw a panel's variables, standardized over the samples of `X`, with the classes apart.
+
+    Samples keep their order within a class. Variables, covariates among them, are sorted by the
+    class in which they are highest. On the samples that chose the panel, the classes look further
+    apart than they are: even noise shows a pattern.
+
+    Parameters
+    ----------
+    panel : EMVSPanel
+    X : array_like of shape (m, p)
+        Any samples, with all the columns that were fitted.
+    y : array_like of shape (m,)
+        Their labels, of two or more classes.
+    ax : Axes, optional
+    """
+    import seaborn as sns
+
+    _check_fitted(panel, "EMVSPanel")
+    kept = panel.get_support(indices=True)
+    if not len(kept):
+        raise ValueError("This panel has no variables to draw. Fit it with a size of 1 or more.")
+    panel.predict(X)  # refuses any columns but the fitted ones
+    values, codes, names, classes = check_data(X, y, multiclass=True)
+    labels = getattr(panel, "feature_names_in_", names)
+    labels = kept if labels is None else labels[kept]
+
+    z = Scaling.fit(values[:, kept]).apply(values[:, kept])
+    class_means = np.array([z[codes == c].mean(axis=0) for c in range(len(classes))])
+    rows = np.lexsort((-class_means.max(axis=0), class_means.argmax(axis=0)))
+    samples = np.argsort(codes, kind="stable")
+
+    ax = _axes_with_rows(ax, len(kept))
+    sns.heatmap(
+        z[samples].T[rows],
+        cmap=DIVERGING,
+        vmin=-_COLOUR_LIMIT,
+        vmax=_COLOUR_LIMIT,
+        xticklabels=False,
+        yticklabels=[str(label) for label in labels[rows]],
+        cbar_kws={"label": "standardized value", "extend": "both"},
+        ax=ax,
+    )
+    counts = np.bincount(codes.astype(int))
+    ends = counts.cumsum()
+    ax.vlines(ends[:-1], 0, len(kept), color=PALETTE["black"], lw=1.5)
+    ax.set_xticks(ends - counts / 2, map("{}\n({})".format, classes, counts))
+    ax.tick_params(length=0, labelrotation=0)
+    ax.set_xlabel("samples, by class")
+    ax.grid(False)
     return ax

@@ -51,7 +51,7 @@ def parse(table: Table, turned: bool, decimal: str | None, sep: str | None) -> A
     @cache
     def find(pattern: str, mark: str = "") -> str | None:
         """Name the first cell that fits a pattern. Looking for its `mark` first is quicker."""
-        for first, block in table.blocks():
+        for first, block in table.blocks() if any(mark in row.text for row in table.down) else ():
             if mark in block and (match := re.search(pattern, text := _plain(block))):
                 return cell(first + text.count("\n", 1, match.end()))
         return None

@@ -76,10 +76,10 @@ class Study(NamedTuple):
         if dates := listing(filter(_DATE.fullmatch, written)):
             fix = "They are kept as they stand; restore them from the original file."
             notice(f"Gene names {dates} look like dates, as a spreadsheet makes of SEPT2. {fix}")
-        if count := values.size - np.count_nonzero(np.isfinite(values)):
-            i, j = (np.flatnonzero(~np.isfinite(values).all(axis)) for axis in (1, 0))
-            where = f"samples {listing(samples[i])} and genes {listing(names[j])}"
-            notice(f"Missing or infinite values: {count}, in {where}. Impute or drop them first.")
+        if not np.isfinite([values.min(), values.max()]).all():
+            i, j = np.nonzero(~np.isfinite(values))
+            at = f"samples {listing(samples[i].unique())} and genes {listing(names[np.unique(j)])}"
+            notice(f"Missing or infinite values: {len(i)}, in {at}. Impute or drop them first.")
         if (low := np.fmin.reduce(values, axis=None)) in (-666, -999, -9999):
             notice(f"The least value is {low:g}. If that is a code for missing, replace it by NaN.")
         y = None if y is None else y.set_axis(samples)

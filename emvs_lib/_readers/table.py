@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-BLOCK_CELLS = 2**18
+BLOCK_CELLS = 2**16
 
 
 class Row(Sequence[str]):

@@ -196,7 +196,7 @@ def test_the_widest_spike_is_one_squared_standard_error(link):
 
 
 def test_three_classes_match_the_textbook_formula_with_a_coefficient_for_each():
-    """K independent N(0, nu/2) coefficients are the same model: the likelihood ignores their sum."""
+    """K independent N(0, nu/2) coefficients are the same model: the loss ignores their sum."""
     Z, y = three_classes(90, 3)
     A, variances = np.c_[np.ones(90), Z[:, :2]], np.tile([100, 1, 1], 3) / 2
 

@@ -191,8 +191,9 @@ def test_other_settings_start_afresh(change, watch, tmp_path):
 
 
 def test_other_code_starts_afresh(watch, tmp_path, monkeypatch):
+    (deep := tmp_path / "solvers/tuned").mkdir(parents=True)
     for source in ("x = 1", "x = 2", "x = 1"):
-        (tmp_path / "engine.py").write_text(source)
+        (deep / "engine.py").write_text(source)
         monkeypatch.setattr(_replicates, "CODE", _replicates.fingerprint(tmp_path))
         selection_study(SMALL, checkpoint=tmp_path)
     assert watch.calls == 16

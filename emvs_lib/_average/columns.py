@@ -52,7 +52,8 @@ class Columns:
 
     def terms(self, X: Array) -> tuple[Array, Array]:
         """Return the rows of the fixed terms and of the candidates, making one copy of X in all."""
-        fixed = np.vstack([np.ones(len(X)), _standardized(X, self.scaling, self.forced).T])
+        covariates = np.flatnonzero(self.forced)
+        fixed = np.vstack([np.ones(len(X)), _standardized(X, self.scaling, covariates).T])
         variables, by_column = np.zeros((self.merge.shape[1], len(X))), self.merge.tocsr()
         for block in column_blocks(X):
             shares = by_column[block]
@@ -80,7 +81,7 @@ class Columns:
         return coef, rows @ fixed[:, 0] - coef @ self.scaling.centre
 
 
-def _standardized(X: Array, scaling: Scaling, which: slice | NDArray[np.generic]) -> Array:
+def _standardized(X: Array, scaling: Scaling, which: slice | Positions) -> Array:
     return Scaling(scaling.centre[which], scaling.scale[which]).apply(X[:, which])
 
 

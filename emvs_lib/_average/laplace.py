@@ -60,7 +60,7 @@ class Scorer:
 
     def fit(self, parents: dict[Model, Model]) -> None:
         """Fit each new key of `parents`, starting from the mode of its value if that is known."""
-        s, D = len(self.shared), self.outcome.D
+        s = len(self.shared)
         for models, A in self._batches([model for model in parents if model not in self.fits]):
             starts = np.array([self._start(model, parents[model], A.shape[1]) for model in models])
             modes, evidence, variances = find_modes(self.outcome, A, starts, first_own=s)
@@ -69,7 +69,7 @@ class Scorer:
             for i, model in enumerate(models):
                 k = len(model)
                 log_prior = self.log_prior[k] + self.log_weight.take(model).sum()
-                mode = modes[i, :D, : s + k]
+                mode = modes[i, :, : s + k]
                 self.fits[model] = Scored(evidence[i] + log_prior, mode, keep[i, :k])
 
     def additions(self, model: Model) -> tuple[Array, Array]:
@@ -96,7 +96,7 @@ class Scorer:
         if D == 1:  # the same, without p calls to LAPACK
             solved, log_det = g / ratio[:, 0], np.log(ratio[:, 0, 0])
         else:
-            solved = np.linalg.solve(ratio, g[..., None])[..., 0]
+            solved = np.linalg.solve(ratio, g[..., None])[..., 0].astype(float)
             log_det = np.linalg.slogdet(ratio).logabsdet
         gain = self.slab * (g * solved).sum(axis=1) / 2
         gain[list(model)] = -np.inf

@@ -51,7 +51,7 @@ class Problem:
         """
         p = len(self.variables)
         b = p / self.expected_size - 1 if p else 1
-        k = np.arange(p + 1)
+        k = np.arange(p + 1, dtype=float)
         equal_weights = special.betaln(1 + k, b + p - k) - special.betaln(1, b)
         if not self.log_weight.any():
             return equal_weights

@@ -44,7 +44,8 @@ def sample(problem: Problem, searches: dict[float, Found], guess: Array, budget:
             length = min(max(_FIRST_ROUND, done // 4), most - done)
             stride = max(length // _SNAPSHOTS_A_ROUND, 1)
             work = target, tuner.tuning(inclusion), length // stride, stride
-            tuner.adapt_steps(sum(parallel(delayed(chain.advance)(*work) for chain in chains)))
+            glides = parallel(delayed(chain.advance)(*work) for chain in chains)
+            tuner.adapt_steps(np.sum(glides, axis=0))
             bar.update(chains[0].now.sweep - done)
             done = chains[0].now.sweep
 

@@ -8,6 +8,7 @@ two members. Any large enough set is probable, so only pure ones are informative
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 
 from emvs_lib._inputs import Array
@@ -30,7 +31,7 @@ def credible_sets(gamma: sparse.csr_array, variables: Array, coverage: float) ->
     pool = order[inclusion[order] >= _LEAST_GAIN]
     draws, pooled = gamma[:, pool].T.tocsr(), variables[pool]
     free, found = np.ones(len(pool), dtype=bool), []
-    for seed in np.flatnonzero(inclusion[pool] >= min(_LEAST_SEED, coverage)):
+    for seed in np.flatnonzero(inclusion[pool] >= min(_LEAST_SEED, coverage)).tolist():
         if free[seed]:
             members, probability, purity = _grow(seed, draws, pooled, free, coverage)
             if probability >= coverage:
@@ -40,7 +41,7 @@ def credible_sets(gamma: sparse.csr_array, variables: Array, coverage: float) ->
 
 
 def _grow(
-    seed: int, draws: sparse.csr_array, variables: Array, free: np.ndarray, coverage: float
+    seed: int, draws: sparse.csr_array, variables: Array, free: NDArray[np.bool_], coverage: float
 ) -> CredibleSet:
     """Add to `seed` the look-alike that covers most new draws, until the set is probable."""
     n, N = variables.shape[1], draws.shape[1]

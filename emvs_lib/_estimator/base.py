@@ -55,7 +55,7 @@ class Selector(ClassifierMixin, SelectorMixin, BaseEstimator):
     prior_weights: Any
 
     def _check_study(self, X: Any, y: Any) -> Study:
-        shape = getattr(X, "shape", ())
+        shape: Any = getattr(X, "shape", ())
         if len(shape) == 2 and not sparse.issparse(X):
             n, p = shape
             _inputs.check_memory(

@@ -32,7 +32,8 @@ class Replicas(NamedTuple):
     def empty(cls, n_rungs: int, most: int) -> "Replicas":
         """Return replicas at the empty model, with room for `most` variables."""
         members, size = np.zeros((n_rungs, most), np.int64), np.zeros(n_rungs, np.int64)
-        return cls(members, 0.0 * members, size, 0.0 * size, np.arange(n_rungs, dtype=np.int64))
+        beta, beta0 = np.zeros((n_rungs, most)), np.zeros(n_rungs)
+        return cls(members, beta, size, beta0, np.arange(n_rungs, dtype=np.int64))
 
 
 class Block(NamedTuple):

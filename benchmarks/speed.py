@@ -1,7 +1,7 @@
 """Measure the package's speed as ratios, side by side in one run, on one BLAS thread.
 
 ``python -m benchmarks.speed [part ...]`` prints each part and stores it in data/results/speed.json.
-Run it on an idle machine. The part "install" needs a package index, and "study" twenty minutes.
+Run it on an idle machine. It takes about ten minutes, and "install" needs a package index.
 """
 
 import argparse
@@ -64,6 +64,13 @@ def simulated(n: int, p: int) -> tuple[Array, Array]:
     return reference.standardize(X), y.astype(float)
 
 
+def many_samples(n: int, p: int) -> tuple[Array, Array]:
+    """Return an AR(1) design, and labels that depend on ten columns, each with an effect of 0.7."""
+    X = simulate.ar1(n, p, random_state=0)
+    y = simulate.response(X[:, :: p // 10], np.resize([0.7, -0.7], 10), random_state=1)
+    return X, y.astype(float)
+
+
 def leukemia(n: int) -> tuple[Array, Array]:
     """Return the first `n` patients, standardized."""
     data = datasets.load_leukemia()
@@ -124,18 +131,32 @@ def newton() -> Iterator[Row]:
 
 
 def classifier() -> Iterator[Row]:
-    """Time EMVSClassifier against the peers of `benchmarks.peers`."""
-    for X, y in (simulated(100, 1000), leukemia(72)):
-        rivals = {"L1": peers.l1(), "abess": peers.abess()}
-        fits = (partial(model.fit, X, y) for model in (EMVSClassifier(), *rivals.values()))
-        ours, *others = race(*fits, rounds=7)
-        for name, other in zip(rivals, others, strict=True):
-            yield {
-                "case": "{} × {}".format(*X.shape),
-                "ours": ours,
-                "other": other,
-                "against": name,
-            }
+    """Time EMVSClassifier, and its search alone, against the peers of `benchmarks.peers`."""
+    models = {
+        "sampler": EMVSClassifier(),
+        "search": EMVSClassifier(method="search"),
+        "abess": peers.abess(),
+        "lasso": peers.l1(),
+    }
+    raw = datasets.load_leukemia()
+    logged = reference.standardize(np.arcsinh(raw.X.to_numpy() / 100)), np.asarray(raw.y)
+    for X, y in simulated(100, 1000), logged:
+        seconds = race(*(partial(model.fit, X, y) for model in models.values()), rounds=3)
+        yield {"case": "{} × {}".format(*X.shape), **dict(zip(models, seconds, strict=True))}
+    del models["lasso"]
+    for X, y in many_samples(3000, 3000), many_samples(1000, 20_000):
+        seconds = [_clock(partial(model.fit, X, y)) for model in models.values()]
+        yield {"case": "{} × {}".format(*X.shape), **dict(zip(models, seconds, strict=True))}
+
+
+def largest() -> Iterator[Row]:
+    """Measure the time and the peak memory of one fit to 5000 × 20,000."""
+    X, y = many_samples(5000, 20_000)
+    tracemalloc.start()
+    seconds = _clock(partial(EMVSClassifier().fit, X, y))
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    yield {"case": "5000 × 20,000", "seconds": seconds, "copies": 1 + peak / X.nbytes}
 
 
 def scaling() -> Iterator[Row]:
@@ -150,7 +171,7 @@ def scaling() -> Iterator[Row]:
         problems = [simulated(*shape) for shape in shapes]
         for name, fit in fits.items():
             tasks = [partial(fit, *problem) for problem in problems]
-            for (n, p), task, seconds in zip(shapes, tasks, race(*tasks, rounds=7), strict=True):
+            for (n, p), task, seconds in zip(shapes, tasks, race(*tasks, rounds=3), strict=True):
                 tracemalloc.start()
                 task()
                 peak = tracemalloc.get_traced_memory()[1]
@@ -166,9 +187,10 @@ def scaling() -> Iterator[Row]:
 
 
 def study() -> Iterator[Row]:
-    """Time the whole selection study with two workers against one."""
-    two, one = (_clock(partial(studies.selection_study, n_jobs=jobs)) for jobs in (2, 1))
-    yield {"case": "200,000 fits", "ours": two, "other": one}
+    """Time a tenth of the selection study with two workers against one."""
+    tenth = studies.Settings(replicates=studies.Settings().replicates // 10)
+    two, one = (_clock(partial(studies.selection_study, tenth, n_jobs=jobs)) for jobs in (2, 1))
+    yield {"case": "20,000 fits", "ours": two, "other": one}
 
 
 def install() -> Iterator[Row]:
@@ -183,6 +205,7 @@ def install() -> Iterator[Row]:
         for case, code in {
             "first exact fit": "emvs_path(d.X, d.y, 7)",
             "first classifier fit": "EMVSClassifier().fit(d.X, d.y)",
+            "second classifier fit": "EMVSClassifier().fit(d.X, d.y)",
             "first SDCA fit": "emvs_path(d.X, d.y, 7, solver='sdca')",
             "second SDCA fit": "emvs_path(d.X, d.y, 7, solver='sdca')",
         }.items():
@@ -207,7 +230,8 @@ def machine() -> Row:
 
 def main() -> None:
     """Run the parts named on the command line, or all of them."""
-    parts = {f.__name__: f for f in (path, prox_sdca, newton, classifier, scaling, install, study)}
+    tasks = path, prox_sdca, newton, classifier, largest, scaling, install, study
+    parts = {task.__name__: task for task in tasks}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="part", help=", ".join(parts))
     chosen = parser.parse_args().parts or list(parts)

@@ -131,7 +131,7 @@ def test_the_seed_decides_the_answer_and_jobs_do_not(capsys):
     again = EMVSClassifier(n_jobs=2, progress=True).fit(Z, y)
     assert "aiming at 0.025" in capsys.readouterr().err
     assert np.array_equal(first.inclusion_, again.inclusion_)
-    other = EMVSClassifier(random_state=1).fit(Z, y)
+    other = EMVSClassifier(random_state=np.random.RandomState(1)).fit(Z, y)
     assert not np.array_equal(first.inclusion_, other.inclusion_)
     assert np.array_equal(first.predict_proba(Z), other.predict_proba(Z))
 

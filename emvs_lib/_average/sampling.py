@@ -11,7 +11,7 @@ from emvs_lib._average.outcome import contrasts
 from emvs_lib._average.problem import Problem
 from emvs_lib._average.stacking import Coefficients, own_matrix
 from emvs_lib._average.tuning import Tuner
-from emvs_lib._inputs import Array
+from emvs_lib._inputs import Array, Seed
 from emvs_lib._mcmc.diagnostics import probability_errors
 from emvs_lib._mcmc.jump.chain import Chain, Snapshot
 from emvs_lib._mcmc.jump.likelihood import tabulate
@@ -31,7 +31,7 @@ def sample(problem: Problem, searches: dict[float, Found], guess: Array, budget:
     """Sample the posterior, from the models that the `searches` found."""
     grid, p = list(searches), len(problem.variables)
     target = _target(problem, grid)
-    rngs = np.random.default_rng(budget.random_state).spawn(N_CHAINS)
+    rngs = _generators(budget.random_state)
     chains = list(map(Chain, _starts(target, list(searches.values())), rngs))
     curvature = np.array([_curvature(found) for found in searches.values()])
     tuner = Tuner(problem.variables, curvature, guess)
@@ -69,6 +69,13 @@ def sample(problem: Problem, searches: dict[float, Found], guess: Array, budget:
         coefficients=_coefficients(problem, target, kept),
         nu0=np.take(grid, [snapshot.level for snapshot in kept]),
     )
+
+
+def _generators(seed: Seed | np.random.RandomState) -> list[np.random.Generator]:
+    """Return a generator for each chain. scikit-learn's users may pass the older kind."""
+    if isinstance(seed, np.random.RandomState):
+        seed = int(seed.randint(2**31))
+    return np.random.default_rng(seed).spawn(N_CHAINS)
 
 
 def _limits(problem: Problem, budget: Budget) -> tuple[float, int]:

@@ -128,9 +128,11 @@ class EMVSClassifier(Selector):
     When many variables can stand in for one another, as genes often can, none may pass the
     threshold although the predictions are good. `EMVSPanel` then gives a short list that predicts.
 
-    Spikes above zero are costly for many samples. Beyond :math:`n \min(n, p) = 250{,}000` the
-    default grid holds them, and the ridge fit, only if a score test finds signal that the best
-    sparse model leaves over. Pass `nu0` to decide for yourself.
+    With some hundreds of samples the chains can mix slowly, and the warning is more likely.
+    Spikes above zero are also costly then. Beyond :math:`n \min(n, p) = 250{,}000` the default grid
+    holds them, and the ridge fit, only if a score test finds signal that the best sparse model
+    leaves over. Pass `nu0` to decide for yourself. With K classes their cost grows as
+    :math:`(nK)^3`.
 
     A fit needs up to :math:`32 np + 80 \min(n, p)^2 + 4000 p` bytes, and is refused with a
     `MemoryError` if there is less. Sparse matrices are refused.

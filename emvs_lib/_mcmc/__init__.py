@@ -10,8 +10,10 @@ from pathlib import Path
 
 from numba import njit
 
+# Sums may be reordered, but NaN must stay NaN: it is how a diverging move comes to be refused.
+_FAST_MATH = {"reassoc", "contract", "nsz"}
 compiled = njit(
-    cache=True, fastmath={"reassoc", "contract", "nsz"}, error_model="numpy", nogil=True
+    cache=True, fastmath=_FAST_MATH, error_model="numpy", nogil=True, no_cfunc_wrapper=True
 )
 
 

@@ -8,8 +8,9 @@ import numpy as np
 from emvs_lib._inputs import Array
 from emvs_lib._solvers.newton import newton
 from emvs_lib._solvers.problem import Fit, LabelLoss, Loss, warn_unconverged
-from emvs_lib._solvers.tuned.tall import TallSteps
-from emvs_lib._solvers.tuned.wide import WideSteps, choose_kernels
+from emvs_lib._solvers.tall import TallSteps
+from emvs_lib._solvers.tuned import choose_kernels
+from emvs_lib._solvers.wide import WideSteps
 
 
 @dataclass(frozen=True)

@@ -48,27 +48,29 @@ def newton(loss: Loss, steps: Steps, size: int, guess: Array, tol: float) -> tup
     The iterates start from zero. The first quadratics are taken at the η of `guess`, unless its
     loss is worse than zero's.
     """
-    m = len(guess)
-    now = Point(np.zeros((m, size)), np.zeros((m, 1)), np.zeros_like(guess))
-    centre = guess * (loss.total(guess) < loss.total(now.eta))[:, None]
+    rows = len(guess)
+    zero = Point(np.zeros((rows, size)), np.zeros((rows, 1)), np.zeros_like(guess))
+    guess_helps = loss.total(guess) < loss.total(zero.eta)
+    centre = np.where(guess_helps[:, None], guess, 0.0)
     g, w = loss.derivatives(centre)
-    return descend(loss, steps, now, g - w * centre, w, tol)
+    slope_at_zero = g - w * centre  # of the quadratics that were fitted at the centre
+    return descend(loss, steps, zero, slope_at_zero, w, tol)
 
 
 def descend(
     loss: Loss, steps: Steps, now: Point, g: Array, w: Array, tol: float
 ) -> tuple[Point, Mask]:
     """Take Newton steps from `now`, where the first quadratics have slopes g and curvatures w."""
-    m = len(now.x)
-    height = loss.total(now.eta) + steps.penalty(now)
-    last_move, solved = np.zeros(m), np.zeros(m, dtype=bool)
+    height = loss.total(now.eta) + steps.penalty(now)  # the objective P
+    last_move, solved = np.zeros_like(height), np.zeros_like(height, dtype=bool)
     for _ in range(MAX_STEPS):
         proposal = steps.propose(now, g, w)
         move = np.abs(proposal.eta - now.eta).max(axis=1)
         if move.max() > SAFE_MOVE:
             now, height = _damp(loss, steps, now, height, proposal, move)
-            last_move = np.zeros(m)
-        else:  # the error left is about this move, times its ratio to the last one
+            last_move = np.zeros_like(move)
+        else:
+            # The moves shrink fast, so the error left is about move × (move / last_move).
             allowed = tol * np.abs(proposal.eta).max(axis=1)
             solved |= move * move <= allowed * np.maximum(last_move, move)
             now, last_move = proposal, move

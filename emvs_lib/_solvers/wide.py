@@ -5,7 +5,8 @@ With :math:`\beta = D^{-1} X^\top c` and :math:`\eta = \beta_0 + Kc`, it solves
 .. math:: (W^{-1} + K)\,\Delta c + \Delta\beta_0 = -(g + c)/w, \qquad K = X D^{-1} X^\top .
 
 A flat prior on the intercept adds the condition :math:`\sum_i c_i = 0`.
-Plain form: ``benchmarks.reference.logistic_step``.
+Take ``kernels.solve(v, w)`` to be :math:`(W^{-1} + K)^{-1} v`, and ``kernels.times(c, now)`` to be
+:math:`Kc`. How they are made fast is the business of `tuned`.
 """
 
 from dataclasses import dataclass
@@ -14,22 +15,7 @@ import numpy as np
 
 from emvs_lib._inputs import Array
 from emvs_lib._solvers.newton import Point
-from emvs_lib._solvers.tuned.dense import DenseKernels, ExactKernel
-from emvs_lib._solvers.tuned.low_rank import LowRankKernels
-
-_LARGE_BATCH = 8  # with fewer problems, Python's overhead makes conjugate gradients the slower
-
-
-Kernels = ExactKernel | DenseKernels | LowRankKernels
-
-
-def choose_kernels(X: Array, variance: Array, gram: Array | None) -> Kernels:
-    """Return the cheapest form of K for variances 1/d. A lone problem comes without XX'."""
-    if gram is None:
-        return ExactKernel(X, variance[0])
-    if len(variance) >= _LARGE_BATCH and (kernels := LowRankKernels.approximate(X, variance, gram)):
-        return kernels
-    return DenseKernels(X, variance, gram)
+from emvs_lib._solvers.tuned import Kernels
 
 
 @dataclass(frozen=True)
@@ -41,8 +27,8 @@ class WideSteps:
 
     def propose(self, now: Point, g: Array, w: Array) -> Point:
         """Return the end of a full step."""
-        c = now.x + self.kernels.solve(-(g + now.x) / w, w)
-        intercept = now.intercept
+        c, intercept = now.x, now.intercept
+        c = c + self.kernels.solve(-(g + c) / w, w)
         if self.intercept:
             per_unit = self.kernels.solve(np.ones_like(c), w)  # how c falls as the intercept rises
             shift = c.sum(axis=1, keepdims=True) / per_unit.sum(axis=1, keepdims=True)

@@ -1,7 +1,7 @@
 r"""Newton's step in p dimensions: :math:`(X^\top W X + D)\,\Delta = -X^\top g - D\beta`.
 
 An intercept is a first column of ones with no penalty.
-Plain form: ``benchmarks.reference.logistic_step``.
+Take ``factors.solve`` to be a linear solve with the matrix that `_hessian` describes.
 """
 
 import numpy as np

@@ -55,8 +55,7 @@ class EMVSPanel(Selector):
     size : int or None
         The number of variables, besides covariates. None chooses it by cross-validation, in which
         the average and its panels are all refitted in every fold. It takes the smallest size whose
-        held-out log loss is within one standard error of the average's, or of the best panel's if
-        no panel is as good as the average.
+        held-out log loss is within one paired standard error of the best size's.
     covariates : sequence of str or int, optional
         Columns that are in every panel, almost unpenalized, by name or by position.
     expected_size, prior_weights : optional
@@ -204,7 +203,7 @@ class EMVSPanel(Selector):
 
 
 def _choose_size(by_size: Array, by_average: Array) -> tuple[int, pd.DataFrame]:
-    """Return the smallest size within a paired standard error of its target, and the losses."""
+    """Return the smallest size within a paired standard error of the best, and the losses."""
 
     def excess_over(target: Array) -> tuple[Array, Array]:
         differences = by_size - target
@@ -212,7 +211,7 @@ def _choose_size(by_size: Array, by_average: Array) -> tuple[int, pd.DataFrame]:
 
     loss = by_size.mean(axis=1)
     best_panel = by_size[loss.argmin()]
-    shortfall, allowed = excess_over(max(by_average, best_panel, key=np.mean))
+    shortfall, allowed = excess_over(best_panel)
     excess, se = excess_over(by_average)
     table = pd.DataFrame({"loss": loss, "excess": excess, "se": se}).rename_axis("size")
     return int(np.argmax(shortfall <= allowed)), table

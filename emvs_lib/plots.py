@@ -93,7 +93,11 @@ def _name(names: Any, j: int) -> str:
 
 
 def regularization(
-    path: "EMVSPath", *, highlight: ArrayLike | None = None, ax: Axes | None = None
+    path: "EMVSPath",
+    *,
+    highlight: ArrayLike | None = None,
+    magnify: bool = False,
+    ax: Axes | None = None,
 ) -> Axes:
     r"""Draw each :math:`\beta_j` against :math:`\nu_0`, with the band where :math:`p_j^* \le 1/2`.
 
@@ -107,6 +111,8 @@ def regularization(
     highlight : array_like of int, optional
         Columns (counted from 0) to colour and name. By default, the six most often selected.
         Other variables are dark grey if they are ever selected, and light grey if not.
+    magnify : bool
+        Make room for a thin band, with an axis that is linear across it and logarithmic beyond.
     ax : Axes, optional
     """
     if len(path.nu0) < 2:
@@ -129,6 +135,9 @@ def regularization(
         ax.plot(nu0, coef[:, j], color=_CYCLE[i % len(_CYCLE)], label=_name(path.feature_names, j))
     if nu0[-1] > 60 * nu0[0]:
         ax.set_xscale("log")
+    if magnify and band.max() > 0:
+        ax.set_yscale("symlog", linthresh=band.max(), linscale=0.3, subs=range(2, 10))
+        ax.yaxis.set_major_formatter("{x:g}")
     ax.set(xlabel=r"spike variance $\nu_0$", ylabel=r"coefficient $\beta_j$", xlim=nu0[[0, -1]])
     if not signed:
         ax.set(ylabel=r"length $\rho_j$", ylim=(0, None))

@@ -33,6 +33,16 @@ def test_the_band_lies_over_the_grey_curves(ax):
     assert on_top.get_label() == "not selected"
 
 
+def test_magnify_gives_a_thin_band_more_of_the_axis(ax):
+    def share(ax):
+        ax.autoscale_view()
+        edges = [[1, -PATH.threshold.max()], [1, PATH.threshold.max()]]
+        return np.ptp(ax.transData.transform(edges)[:, 1]) / ax.bbox.height
+
+    plain, magnified = (plots.regularization(PATH, magnify=magnify) for magnify in (False, True))
+    assert share(magnified) > 2 * share(plain)
+
+
 def test_inclusion_names_the_likeliest(ax):
     plots.inclusion(pd.Series([0.01, 0.6, 0.9], list("abc")), ax=ax)
     assert [text.get_text() for text in ax.get_legend().get_texts()] == ["c", "b"]

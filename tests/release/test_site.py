@@ -15,9 +15,10 @@ from urllib.parse import unquote, urlsplit
 
 import pytest
 from bs4 import BeautifulSoup
+from docutils import nodes
 
 import emvs_lib
-from tools import markup
+from tools import extension, markup
 
 SITE = markup.ROOT / "_build/html"
 PAGES = sorted(
@@ -159,6 +160,14 @@ def test_cue_is_steady_on_what_nearly_fits(page, address):
     }""")
     assert len(states) == 1
     assert page.locator("#near .math[data-more]").count() == 0
+
+
+def test_punctuation_is_bound_to_a_formula_that_ends_an_emphasis():
+    bold = nodes.strong("", "", nodes.Text("at most "), nodes.math("", "x"))
+    text = nodes.paragraph("", "", bold, nodes.Text("), and so"))
+    extension._bind_punctuation(None, text, "")
+    assert text.astext() == "at most x), and so"
+    assert [bound.astext() for bound in text.findall(nodes.inline)] == ["x),"]
 
 
 def test_front_door_opens_the_welcome_page(page, address):

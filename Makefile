@@ -59,6 +59,7 @@ bench: data  ## Measure speed, and accuracy beside other packages, and update th
 	$(PIP) --editable ".[bench]"
 	$(BIN)/python -m benchmarks.speed
 	$(BIN)/python -m benchmarks.peers
+	$(BIN)/python -m benchmarks.posterior
 	$(BIN)/python -m tools.run book/speed.ipynb book/10_choosing_a_model.ipynb README.md
 
 student: $(READY)  ## Write the notebooks without their solutions to _build/student

@@ -1,23 +1,28 @@
-"""Compare EMVSClassifier with abess and with cross-validated L1 logistic regression.
+"""Compare EMVSClassifier with the lasso, best-subset selection and SuSiE.
 
-``python -m benchmarks.peers`` writes ``data/results/peers.csv`` in some ten minutes on one core.
+``python -m benchmarks.peers`` writes ``data/results/peers.csv`` in some twenty minutes on one core.
 Name some methods to recompute their rows alone. Every method sees the same data sets and folds.
 The "oracle" is told how the AR(1) effects were drawn, and shows how much there is left to gain.
+
+glmnet and susieR run in R (on Debian, ``apt install r-cran-glmnet r-cran-susier``), through
+``peers.R``. Without R their stored rows are kept.
 """
 
 import argparse
+import shutil
+import subprocess
+import tempfile
 from collections.abc import Callable, Iterator
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 from scipy import special
 from sklearn.linear_model import LogisticRegressionCV
-from sklearn.model_selection import StratifiedKFold, cross_val_predict
-from sklearn.pipeline import make_pipeline
+from sklearn.model_selection import StratifiedKFold
 from sklearn.preprocessing import StandardScaler
 from threadpoolctl import threadpool_limits
 
@@ -46,7 +51,59 @@ def abess() -> Any:
     return LogisticRegression()
 
 
-METHODS: dict[str, Callable[[], Any]] = {"EMVSClassifier": EMVSClassifier, "abess": abess, "L1": l1}
+@cache
+def r_session() -> subprocess.Popen[str]:
+    """Start R once, since loading its packages takes longer than a fit."""
+    command = ["Rscript", str(Path(__file__).with_suffix(".R"))]
+    return subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True)
+
+
+def fit_in_r(package: str, X: Array, y: Array, new: Array) -> tuple[NDArray[np.bool_], Array]:
+    """Return the variables that an R package selects, and its probabilities for the `new` rows."""
+    r, (n, p) = r_session(), X.shape
+    assert r.stdin and r.stdout
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "data")
+        np.c_[np.r_[y, np.zeros(len(new))], np.r_[X, new]].tofile(path)
+        print(package, path, n, len(new), p, sep="\t", file=r.stdin, flush=True)
+        answer = np.array(r.stdout.readline().split(), dtype=float)
+    if not answer.size:
+        raise RuntimeError(f"R stopped, with the message above. Is {package} installed?")
+    return answer[:p] == 1, answer[p:]
+
+
+class Method(NamedTuple):
+    """How to select from (X, y), and how to predict P(y = 1) from (X, y, new rows)."""
+
+    select: Callable[[Array, Array], NDArray[np.bool_]]
+    predict: Callable[[Array, Array, Array], Array] | None
+
+
+def in_python(make: Callable[[], Any]) -> Method:
+    """Return the method of an estimator that selects its nonzero coefficients."""
+    return Method(
+        lambda X, y: make().fit(X, y).coef_.ravel() != 0,
+        lambda X, y, new: make().fit(X, y).predict_proba(new)[:, 1],
+    )
+
+
+IN_R = ["glmnet", "susieR"]
+METHODS = {
+    # To save time, twice the default tolerance; and the search, whose predictions are the same.
+    "EMVSClassifier": Method(
+        lambda X, y: EMVSClassifier(tol=0.05).fit(X, y).get_support(),
+        lambda X, y, new: EMVSClassifier(method="search").fit(X, y).predict_proba(new)[:, 1],
+    ),
+    "abess": in_python(abess),
+    "L1": in_python(l1),
+    # 100 penalties and ten folds: the one-standard-error rule selects, and the best one predicts.
+    "glmnet": Method(
+        lambda X, y: fit_in_r("glmnet", X, y, X[:0])[0],
+        lambda X, y, new: fit_in_r("glmnet", X, y, new)[1],
+    ),
+    # A linear model of the 0/1 labels, so its predictions are not probabilities.
+    "susieR": Method(lambda X, y: fit_in_r("susieR", X, y, X[:0])[0], None),
+}
 
 
 def ar1(n: int, k: int, low: float, high: float, seed: int) -> simulate.Simulation:
@@ -74,10 +131,9 @@ def f1(chosen: NDArray[np.bool_], true: NDArray[np.bool_]) -> float:
     return 2 * (chosen & true).sum() / (chosen.sum() + true.sum())
 
 
-def selection_score(model: Any, data: simulate.Simulation) -> float:
+def selection_score(method: Method, data: simulate.Simulation) -> float:
     """Return the F1 of the variables selected, or their number if none has an effect."""
-    model.fit(StandardScaler().fit_transform(data.X), data.y)
-    chosen = model.get_support() if hasattr(model, "get_support") else model.coef_.ravel() != 0
+    chosen = method.select(StandardScaler().fit_transform(data.X), data.y)
     return f1(chosen, data.beta != 0) if data.beta.any() else chosen.sum()
 
 
@@ -106,22 +162,23 @@ def oracle_inclusion(data: simulate.Simulation, low: float, high: float) -> Arra
     return inclusion
 
 
-def held_out_losses(model: Any, X: Array, y: Array) -> Array:
+def held_out_losses(predict: Callable[[Array, Array, Array], Array], X: Array, y: Array) -> Array:
     """Return each sample's log loss, scaling inside the folds. Probabilities stop at 1e-15."""
-    losses = []
+    proba = np.empty((SHUFFLES, len(y)))
     for seed in range(SHUFFLES):
-        folds = StratifiedKFold(5, shuffle=True, random_state=seed)
-        pipeline = make_pipeline(StandardScaler(), model)
-        proba = cross_val_predict(pipeline, X, y, cv=folds, method="predict_proba")
-        losses.append(-np.log(proba[np.arange(len(y)), y.astype(int)].clip(1e-15)))
-    return np.mean(losses, axis=0)
+        for train, test in StratifiedKFold(5, shuffle=True, random_state=seed).split(X, y):
+            Z = StandardScaler().fit(X[train]).transform(X)
+            proba[seed, test] = predict(Z[train], y[train], Z[test])
+    return -np.log(np.where(y == 1, proba, 1 - proba).clip(1e-15)).mean(axis=0)
 
 
-def measure(make: Callable[[], Any]) -> Iterator[tuple[str, str, Any]]:
+def measure(method: Method) -> Iterator[tuple[str, str, Any]]:
     """Yield each setting, its measure, and one value per data set or per sample."""
     for setting, (count, draw) in SETTINGS.items():
-        scores = [selection_score(make(), draw(seed)) for seed in range(count)]
+        scores = [selection_score(method, draw(seed)) for seed in range(count)]
         yield setting, "F1" if draw(0).beta.any() else "false picks", scores
+    if method.predict is None:
+        return
     leukemia, colon = datasets.load_leukemia(), datasets.load_colon()
     for setting, X, y in [
         ("leukemia, raw", leukemia.X, leukemia.y),
@@ -129,7 +186,7 @@ def measure(make: Callable[[], Any]) -> Iterator[tuple[str, str, Any]]:
         ("colon, logged", np.log(colon.X), colon.y),
     ]:
         labels = np.unique(np.asarray(y), return_inverse=True)[1].astype(float)
-        yield setting, "log loss", held_out_losses(make(), np.asarray(X), labels)
+        yield setting, "log loss", held_out_losses(method.predict, np.asarray(X), labels)
 
 
 def measure_oracle() -> Iterator[tuple[str, str, Any]]:
@@ -152,6 +209,9 @@ def main() -> None:
     chosen = parser.parse_args().methods or known
     if unknown := set(chosen) - set(known):
         parser.error(f"no method is called {', '.join(unknown)}; choose from {', '.join(known)}")
+    if not shutil.which("Rscript") and set(chosen) & set(IN_R):
+        print(f"R is not installed, so the stored rows of {' and '.join(IN_R)} are kept.")
+        chosen = [method for method in chosen if method not in IN_R]
     rows = []
     for method in chosen:
         with threadpool_limits(1):

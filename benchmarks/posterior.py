@@ -1,0 +1,122 @@
+"""Test what EMVSClassifier says about genes, on real expression data.
+
+``python -m benchmarks.posterior`` writes two files to ``data/results``, in some ten minutes on one
+core. Name a part to recompute it alone.
+
+- ``accuracy``: default fits and the search, beside a long run of `benchmarks.latents`.
+- ``calibration``: what is claimed beside what is true, for truths drawn from the prior.
+"""
+
+import argparse
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special, stats
+from threadpoolctl import threadpool_limits
+
+from benchmarks.latents import KAPPA, Array, Index, run_chain
+from emvs_lib import EMVSClassifier, datasets
+
+RESULTS = Path(__file__).parents[1] / "data/results"
+SEEDS, CHAINS, SWEEPS = 3, 8, 20_000
+LISTED = 0.01  # a gene is stored if any method gives it this probability
+TRUTHS, GENES, TOL = 200, 1000, 0.06
+EDGES = [0.01, 0.05, 0.2, 0.5, 0.9]
+
+
+def prepare(study: Any) -> tuple[pd.DataFrame, Index]:
+    """Return arcsinh(x/100), a logarithm that allows negative values, without duplicate genes."""
+    X = np.arcsinh(study.X / 100)
+    first = np.sort(np.unique(X.to_numpy(), axis=1, return_index=True)[1])
+    return X.iloc[:, first], np.unique(np.asarray(study.y), return_inverse=True)[1]
+
+
+def compare(X: pd.DataFrame, y: Index, n_sweeps: int = SWEEPS) -> pd.DataFrame:
+    """Return each method's probabilities and errors, with a row for each gene that matters."""
+    Z = stats.zscore(X.to_numpy(), ddof=1)
+    search = EMVSClassifier(method="search").fit(Z, y)
+    grid = search.spikes_se_.index.tolist()
+    chains = [run_chain(Z, y, grid, n_sweeps, seed) for seed in range(CHAINS)]
+    table = pd.DataFrame(index=X.columns.rename("gene"))
+    table["reference"], table["reference_se"] = np.mean(chains, axis=0), stats.sem(chains)
+    table["search"] = search.inclusion_
+    for seed in range(SEEDS):
+        model = EMVSClassifier(random_state=seed).fit(Z, y)
+        table[f"fit{seed}"], table[f"fit{seed}_se"] = model.inclusion_, model.inclusion_se_
+    return table[table.max(axis=1) >= LISTED].sort_values("reference", ascending=False)
+
+
+def accuracy() -> pd.DataFrame:
+    """Compare the methods on both studies."""
+    studies = {"leukemia": datasets.load_leukemia(), "colon": datasets.load_colon()}
+    tables = {name: compare(*prepare(study)) for name, study in studies.items()}
+    return pd.concat(tables, names=["study"]).reset_index()
+
+
+def draw_truth(Z: Array, grid: list[float], seed: int) -> tuple[Array, Array, Index]:
+    """Draw γ, β and y from the prior, until each class has a fifth of the samples.
+
+    That rule looks only at y, so it leaves the posterior of every data set as it is.
+    """
+    (n, p), rng = Z.shape, np.random.default_rng(seed)
+    while True:
+        gamma = rng.random(p) < rng.beta(1, p / 5 - 1)
+        beta = rng.normal(0, np.sqrt(np.where(gamma, KAPPA, rng.choice(grid))))
+        y = rng.random(n) < special.expit(rng.normal(0, np.sqrt(100 * KAPPA)) + Z @ beta)
+        if 0.2 <= y.mean() <= 0.8:
+            return gamma, beta, y.astype(np.int64)
+
+
+def claims(Z: Array, grid: list[float], seed: int) -> Iterator[tuple[str, Any, Any]]:
+    """Yield kinds of claim about one truth, their probabilities, and whether each was true."""
+    gamma, beta, y = draw_truth(Z, grid, seed)
+    model = EMVSClassifier(nu0=grid, tol=TOL).fit(Z, y)
+    bins = np.digitize(model.inclusion_, EDGES)
+    for number, low in enumerate([0, *EDGES]):
+        yield f"inclusion from {low}", model.inclusion_[bins == number], gamma[bins == number]
+    sets = model.credible_sets_
+    yield "sets", sets["probability"], [gamma[list(genes)].any() for genes in sets["variables"]]
+    lower, upper = model.confint(0.9).to_numpy().T
+    covered = (lower <= beta) & (beta <= upper)
+    kinds = {"all": np.ones_like(gamma), "selected": model.get_support(), "slab": gamma}
+    for kind, genes in kinds.items():
+        yield f"intervals, {kind}", np.full(genes.sum(), 0.9), covered[genes]
+
+
+def calibration() -> pd.DataFrame:
+    """Count the claims that came true, on the leukemia study's most variable genes."""
+    X, y = prepare(datasets.load_leukemia())
+    Z = stats.zscore(X.to_numpy()[:, np.argsort(-X.var().to_numpy())[:GENES]], ddof=1)
+    grid = EMVSClassifier(method="search").fit(Z, y).spikes_se_.index.tolist()
+    rows = [
+        (claim, len(said), np.sum(said), np.sum(true))
+        for seed in range(TRUTHS)
+        for claim, said, true in claims(Z, grid, seed)
+    ]
+    each, summary = pd.DataFrame(rows, columns=["claim", "count", "said", "true"]), []
+    for claim, rows_of_claim in each.groupby("claim", sort=False):
+        count, said, true = rows_of_claim[["count", "said", "true"]].to_numpy().T
+        total, share = count.sum(), true.sum() / count.sum()
+        se = np.linalg.norm(true - share * count) / total  # only whole data sets are independent
+        summary.append((claim, TRUTHS, int(total), said.sum() / total, share, se))
+    return pd.DataFrame(summary, columns=["claim", "truths", "count", "said", "true", "se"])
+
+
+def main() -> None:
+    """Recompute the part named on the command line, or both."""
+    parts = {"accuracy": accuracy, "calibration": calibration}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("part", nargs="?", choices=list(parts))
+    chosen = parser.parse_args().part
+    for name in [chosen] if chosen else parts:
+        with threadpool_limits(1):
+            table = parts[name]()
+        table.to_csv(RESULTS / f"posterior_{name}.csv", index=False, float_format="%.4f")
+        print(table.round(3).head(12))
+
+
+if __name__ == "__main__":
+    main()

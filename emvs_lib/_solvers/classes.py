@@ -20,6 +20,7 @@ from emvs_lib._inputs import Array
 from emvs_lib._solvers.newton import Point, newton
 from emvs_lib._solvers.problem import Fit, Loss
 from emvs_lib._solvers.tuned.dense import kernel
+from emvs_lib._solvers.tuned.factors import cholesky, invert
 
 
 @dataclass(frozen=True)
@@ -64,8 +65,7 @@ class _Wide:
         c, g, w = (part.reshape(self.K, -1) for part in (now.x, g, w))
 
         # Each class alone, as in Chapter 4: E = (1/w + kernel)⁻¹ takes a change of target to c.
-        scale = np.sqrt(w[:, :, None] * w[:, None])
-        E = scale * np.linalg.inv(np.eye(c.shape[1]) + scale * self.kernel)
+        E = np.array([invert(cholesky(self.kernel.T, 1 / row)) for row in w])
         c = c - (E @ ((g + c) / w)[:, :, None])[:, :, 0]
 
         # A class's intercept moves until its c sums to zero. This says where that takes c from.

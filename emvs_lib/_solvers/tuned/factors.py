@@ -39,6 +39,12 @@ def divide(lower: Array, r: Array) -> Array:
     return blas.dtrsv(lower, blas.dtrsv(lower, r, lower=1), lower=1, trans=1)
 
 
+def invert(lower: Array) -> Array:
+    """Return the inverse of LL'."""
+    half, _ = lapack.dpotri(lower, lower=1)
+    return np.where(np.tri(len(half), dtype=bool), half, half.T)
+
+
 def cholesky(triangle: Array, diagonal: Array) -> Array:
     """Return the factor L of a symmetric matrix, given by its lower triangle, plus a diagonal."""
     total = triangle.copy(order="F")

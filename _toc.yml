@@ -30,6 +30,12 @@ parts:
       - file: book/15_leukemia
       - file: book/16_colon
       - file: book/17_scorecard
+  - caption: V. Beyond the paper
+    numbered: 2
+    chapters:
+      - file: book/18_groups_and_panels
+      - file: book/19_several_classes
+      - file: book/20_other_priors
   - caption: Reference
     chapters:
       - file: book/notation

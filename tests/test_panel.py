@@ -36,10 +36,10 @@ def test_a_panel_is_the_projection_and_grows_by_the_best_variable():
     X, y = study()
     Z, t = stats.zscore(X.to_numpy(), ddof=1), EMVSClassifier().fit(X, y).predict_proba(X)
 
-    def projection(columns):
+    def projection(columns, ridge=8):
         def objective(b):
             eta = b[0] + Z[:, columns] @ b[1:]
-            return -(t * special.log_expit(np.c_[-eta, eta])).sum() + b[1:] @ b[1:]
+            return -(t * special.log_expit(np.c_[-eta, eta])).sum() + ridge * b[1:] @ b[1:] / 2
 
         return optimize.minimize(objective, np.zeros(1 + len(columns)))
 
@@ -49,7 +49,7 @@ def test_a_panel_is_the_projection_and_grows_by_the_best_variable():
     panel = EMVSPanel(2).fit(Z, y)
     assert panel.summary().index.tolist() == order == [0, 20]
     ours = np.r_[panel.intercept_, panel.coef_[0, order]]
-    np.testing.assert_allclose(ours, projection(order).x, atol=0.005)
+    np.testing.assert_allclose(ours, projection(order, ridge=1).x, atol=0.005)
 
 
 @pytest.mark.parametrize("K", [2, 3])

@@ -6,6 +6,7 @@ The average's fitted probabilities :math:`t_{ic}` take the place of the labels. 
 
 which, but for the penalty and a constant, is its Kullback–Leibler divergence from the average. Its
 variables join one at a time, each being the one that a Newton step says would lower this most.
+They are chosen under a larger :math:`\lambda` than they are fitted with.
 """
 
 from collections.abc import Iterator
@@ -17,7 +18,8 @@ from emvs_lib._average.outcome import Shares
 from emvs_lib._average.problem import FIXED_SCALE
 from emvs_lib._inputs import Array
 
-RIDGE = 2.0  # λ, on standardized variables
+# λ, on standardized variables. Choosing among thousands overfits more than fitting a few does.
+CHOOSING_RIDGE, RIDGE = 8.0, 1.0
 
 
 def project(targets: Array, fixed: Array, variables: Array) -> Iterator[tuple[Model, Array, Array]]:
@@ -28,12 +30,14 @@ def project(targets: Array, fixed: Array, variables: Array) -> Iterator[tuple[Mo
     """
     p, f, scale = len(variables), len(fixed), FIXED_SCALE["logit"]
     no_prior = np.zeros(p + 1), np.zeros(p)
-    scorer = Scorer(Shares(targets), variables, scale * fixed, 1 / RIDGE, *no_prior)
+    chooser = Scorer(Shares(targets), variables, scale * fixed, 1 / CHOOSING_RIDGE, *no_prior)
+    fitter = Scorer(Shares(targets), variables, scale * fixed, 1 / RIDGE, *no_prior)
     panel: Model = ()
     for _ in range(p + 1):
-        scorer.fit({panel: panel[:-1]})
-        mode = scorer.fits[panel].mode
+        fitter.fit({panel: panel[:-1]})
+        mode = fitter.fits[panel].mode
         yield panel, scale * mode[:, :f], mode[:, f:] / np.sqrt(RIDGE)
         if len(panel) < p:
-            gain, _ = scorer.additions(panel)
+            chooser.fit({panel: panel[:-1]})
+            gain, _ = chooser.additions(panel)
             panel = (*panel, int(gain.round(9).argmax()))

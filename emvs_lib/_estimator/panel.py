@@ -42,9 +42,10 @@ class EMVSPanel(Selector):
     With :math:`t_i` the probabilities that `EMVSClassifier` fits to sample i, a panel minimizes
 
     .. math:: \sum_i \operatorname{KL}\{t_i \,\Vert\, P(\cdot \mid \beta_0 + x_i^\top \beta)\}
-        + \sum_j \beta_j^2
+        + \tfrac12 \sum_j \beta_j^2
 
-    on standardized columns, adding at each step the variable that lowers this most.
+    on standardized columns. Its variables are chosen one at a time, each to lower this most, with a
+    penalty eight times as large while they are being chosen.
 
     A panel predicts. It does not show that its variables are the causes, or even the only good
     predictors: a slightly different sample often gives other genes that do as well. For what the

@@ -73,6 +73,10 @@ def test_derived_text_is_current(path):
     assert current, "run `make refresh`"
 
 
+def test_readme_shows_the_welcome_pages_figure():
+    assert run.README_FIGURE.read_bytes() == run.welcome_figure(), "run `make refresh`"
+
+
 def test_contents_list_every_page():
     toc = yaml.safe_load((markup.ROOT / "_toc.yml").read_text("utf-8"))
     listed = [toc["root"], *(page["file"] for part in toc["parts"] for page in part["chapters"])]

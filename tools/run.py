@@ -1,6 +1,7 @@
 """Run the notebooks in place, then refresh what the pages derive from their outputs."""
 
 import argparse
+import base64
 import sys
 from pathlib import Path
 
@@ -10,6 +11,8 @@ from nbformat import NotebookNode
 
 from emvs_lib import datasets
 from tools import markup, teaching
+
+README_FIGURE = markup.BOOK / "_static/welcome.png"
 
 
 def execute(notebook: NotebookNode, folder: Path) -> None:
@@ -56,6 +59,13 @@ def refreshed(path: Path) -> str:
     return nbformat.writes(notebook) + "\n"
 
 
+def welcome_figure() -> bytes:
+    """Return the welcome page's first figure, which the README shows too."""
+    cells = markup.read(markup.BOOK / "index.ipynb").cells
+    shown = (output.get("data", {}) for cell in cells for output in cell.get("outputs", []))
+    return base64.b64decode(next(data["image/png"] for data in shown if "image/png" in data))
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("pages", nargs="*", type=Path, help="default: the whole book")
@@ -78,6 +88,7 @@ def main() -> None:
             sys.exit(f"{path.name}: {error}")
         if text != path.read_text("utf-8"):
             path.write_text(text, "utf-8")
+    README_FIGURE.write_bytes(welcome_figure())
 
 
 if __name__ == "__main__":

@@ -60,7 +60,8 @@ bench: data  ## Measure speed, and accuracy beside other packages, and update th
 	$(BIN)/python -m benchmarks.speed
 	$(BIN)/python -m benchmarks.peers
 	$(BIN)/python -m benchmarks.posterior
-	$(BIN)/python -m tools.run book/speed.ipynb book/10_choosing_a_model.ipynb README.md
+	$(BIN)/python -m benchmarks.panels
+	$(BIN)/python -m tools.run book/speed.ipynb $(wildcard book/1[089]_*.ipynb) README.md
 
 student: $(READY)  ## Write the notebooks without their solutions to _build/student
 	$(BIN)/python -m tools.student _build/student

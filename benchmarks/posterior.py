@@ -1,7 +1,7 @@
 """Test what EMVSClassifier says about genes, on real expression data.
 
-``python -m benchmarks.posterior`` writes two files to ``data/results``, in some ten minutes on one
-core. Name a part to recompute it alone.
+``python -m benchmarks.posterior`` writes two files to ``data/results``, in a quarter of an hour on
+one core. Name a part to recompute it alone.
 
 - ``accuracy``: default fits and the search, beside a long run of `benchmarks.latents`.
 - ``calibration``: what is claimed beside what is true, for truths drawn from the prior.
@@ -21,7 +21,7 @@ from benchmarks.latents import KAPPA, Array, Index, run_chain
 from emvs_lib import EMVSClassifier, datasets
 
 RESULTS = Path(__file__).parents[1] / "data/results"
-SEEDS, CHAINS, SWEEPS = 3, 8, 20_000
+SEEDS, CHAINS, SWEEPS = 3, 8, 100_000
 LISTED = 0.01  # a gene is stored if any method gives it this probability
 TRUTHS, GENES, TOL = 200, 1000, 0.06
 EDGES = [0.01, 0.05, 0.2, 0.5, 0.9]
@@ -74,9 +74,12 @@ def claims(Z: Array, grid: list[float], seed: int) -> Iterator[tuple[str, Any, A
     """Yield kinds of claim about one truth, their probabilities, and whether each was true."""
     gamma, beta, y = draw_truth(Z, grid, seed)
     model = EMVSClassifier(nu0=grid, tol=TOL).fit(Z, y)
-    bins = np.digitize(model.inclusion_, EDGES)
-    for number, low in enumerate([0, *EDGES]):
-        yield f"inclusion from {low}", model.inclusion_[bins == number], gamma[bins == number]
+    # Sorting genes by a noisy estimate biases each bin. A second run sorts them afresh.
+    other = EMVSClassifier(nu0=grid, tol=TOL, random_state=1).fit(Z, y)
+    for kind, sorter in {"inclusion": model, "second run": other}.items():
+        bins = np.digitize(sorter.inclusion_, EDGES)
+        for number, low in enumerate([0, *EDGES]):
+            yield f"{kind} from {low}", model.inclusion_[bins == number], gamma[bins == number]
     sets = model.credible_sets_
     yield "sets", sets["probability"], [gamma[list(genes)].any() for genes in sets["variables"]]
     lower, upper = model.confint(0.9).to_numpy().T

@@ -22,7 +22,9 @@ _FIRST_ROUND = 20  # sweeps; each later round adds a quarter to the run, if that
 _LEAST_SWEEPS = 400  # errors estimated from shorter chains are not to be trusted
 _MOST_SWEEPS = 10_000
 _SNAPSHOTS_A_ROUND = 25  # about 700 are then left after burn-in
-_SPIKE_LENIENCE = 3  # the spikes' probabilities may have errors this many times the tolerance
+# The spikes' probabilities may have errors this many times the tolerance. Any more, and chains that
+# have seldom changed spike can stop early, with the genes' errors looking smaller than they are.
+_SPIKE_LENIENCE = 2
 _FEW, _FINER = 20, 5  # with so few candidates, errors this many times smaller are cheap
 _PLAUSIBLE = 20  # chains start at spike variances whose log mass is within this of the best
 

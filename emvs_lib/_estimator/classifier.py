@@ -73,7 +73,7 @@ class EMVSClassifier(Selector):
         The probability that a credible set must reach.
     tol : float
         The sampler stops once every inclusion probability's Monte Carlo error is below this, and
-        every spike's is below three times this. With 20 candidates or fewer it aims at a fifth.
+        every spike's is below twice this. With 20 candidates or fewer it aims at a fifth.
     max_sweeps : int, optional
         The most sweeps of each chain, of which a fifth are burn-in. The default is 10,000, divided
         by K - 1 if there are over 20 candidates. Fewer than 400 never count as converged.

@@ -60,9 +60,10 @@ class EMVSPanel(Selector):
     covariates : sequence of str or int, optional
         Columns that are in every panel, almost unpenalized, by name or by position.
     expected_size, prior_weights : optional
-        The model average's prior, as in `EMVSClassifier`.
+        The model average's prior, as in `EMVSClassifier`. It reaches the panel only through the
+        average's predictions, so a variable's weight gives it no head start in the panel.
     max_size : int
-        The largest size that ``size=None`` tries.
+        The largest size that ``size=None`` tries. The printed panel says if it was reached.
     cv : int, splitter or list of splits
         Its folds. A number gives shuffled, stratified folds, and no more than the smallest class
         has samples. If samples share a patient, pass splits that keep them together.
@@ -190,6 +191,8 @@ class EMVSPanel(Selector):
 
     def _account(self) -> str:
         chosen = "" if self.losses_ is None else ", a size chosen by cross-validation"
+        if chosen and self.size_ == self.max_size:
+            chosen += ". That is the limit, so a larger max_size may predict better"
         if len(self.classes_) == 2:
             meaning = f"The log odds of {listing(self.classes_[1:])} are"
         else:

@@ -39,6 +39,8 @@ def sample_names(data: Any) -> pd.Index | None:
     """Return the names of the rows of a frame or a Series, or None if its kind has none."""
     if isinstance(data, pd.DataFrame | pd.Series):
         return data.index
+    if isinstance(data, np.ndarray):  # asking narwhals would slow a small β-step by a tenth
+        return None
     wrapped = nw.from_native(data, pass_through=True, allow_series=True)
     return nw.maybe_get_index(wrapped) if isinstance(wrapped, nw.DataFrame | nw.Series) else None
 

@@ -94,6 +94,8 @@ def test_the_size_is_chosen_on_samples_that_no_stage_saw():
         held_out = cross_val_predict(model, X, y, cv=folds, method="predict_proba")
         assert ours == pytest.approx(log_loss(y, held_out))
     assert EMVSPanel(None, max_size=4).fit(X, np.arange(200) % 2).size_ == 0
+    assert "limit" in str(EMVSPanel(None, max_size=1).fit(X, y))
+    assert "limit" not in str(panel)
 
 
 def test_in_a_pipeline():

@@ -273,6 +273,8 @@ class EMVSClassifier(Selector):
         They average over models, so a doubtful variable's interval reaches zero. They hold their
         probability on average over effects drawn from the prior, and not for each fixed effect: one
         that the data cannot detect is shrunk out of its interval. They rest on about 700 draws.
+        If a variable's inclusion probability is near (1 - `level`)/2, one end lies where the
+        spike's draws give way to the slab's, and can move a long way with the seed.
 
         Parameters
         ----------

@@ -133,7 +133,7 @@ def f1(chosen: NDArray[np.bool_], true: NDArray[np.bool_]) -> float:
 
 def selection_score(method: Method, data: simulate.Simulation) -> float:
     """Return the F1 of the variables selected, or their number if none has an effect."""
-    chosen = method.select(StandardScaler().fit_transform(data.X), data.y)
+    chosen = method.select(StandardScaler().fit_transform(data.X), data.y.astype(float))
     return f1(chosen, data.beta != 0) if data.beta.any() else chosen.sum()
 
 

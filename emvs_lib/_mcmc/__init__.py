@@ -12,7 +12,7 @@ from numba import njit
 
 # Sums may be reordered, but NaN must stay NaN: it is how a diverging move comes to be refused.
 _FAST_MATH = {"reassoc", "contract", "nsz"}
-compiled = njit(
+compiled = njit(  # type: ignore[call-overload]  # numba's stubs leave out no_cfunc_wrapper
     cache=True, fastmath=_FAST_MATH, error_model="numpy", nogil=True, no_cfunc_wrapper=True
 )
 

@@ -86,7 +86,7 @@ lint: $(READY)  ## Run ruff and mypy
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-test-release: book pdf slides .venv/.labs  ## Open every page and slide, run every student copy, and grade the labs
+test-release: book pdf slides .venv/.labs  ## Open every page and slide, run every student copy, grade the labs, and sample the studies
 	$(PYTEST) tests/release
 
 $(OLDEST)/.ready: pyproject.toml constraints.txt

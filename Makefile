@@ -86,7 +86,7 @@ lint: $(READY)  ## Run ruff and mypy
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-test-release: book pdf slides .venv/.labs  ## Open every page and slide, run every student copy, grade the labs, and sample the studies
+test-release: book pdf slides .venv/.labs  ## Open every page and slide, grade the labs, and sample the student copies and the studies
 	$(PYTEST) tests/release
 
 $(OLDEST)/.ready: pyproject.toml constraints.txt

@@ -1,18 +1,24 @@
-"""Every student copy runs, from a folder outside the book."""
+"""Student copies run, from a folder outside the book.
+
+`make test` runs every chapter whole, and shows that no cell needs a name from a solution. So it is
+enough to run one copy of each kind here.
+"""
 
 import pytest
 
 from tools import markup, run, student
 
+KINDS = {
+    "a plain chapter": "03_em",
+    "shows the package's source": "08_whole_algorithm",
+    "reads stored results": "10_choosing_a_model",
+    "reads other chapters": "17_scorecard",
+}
 
-def case(path):
-    marks = [pytest.mark.needs_data] if markup.needs_data(markup.read(path)) else []
-    return pytest.param(path, id=path.stem, marks=marks)
 
-
-@pytest.mark.parametrize("path", [case(path) for path in markup.notebooks()])
-def test_student_copy_runs_cleanly(path, tmp_path):
-    notebook = student.without_solutions(markup.read(path))
+@pytest.mark.parametrize("stem", KINDS.values(), ids=list(KINDS))
+def test_student_copy_runs_cleanly(stem, tmp_path):
+    notebook = student.without_solutions(markup.read(markup.BOOK / f"{stem}.ipynb"))
     run.execute(notebook, tmp_path)
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert [output.text for output in outputs if output.get("name") == "stderr"] == []

@@ -18,8 +18,8 @@ from sphinx.util.nodes import make_refnode
 
 from emvs_lib.notebook import _MIME
 from tools import sliders, sliders_html
-from tools.markup import CAPTION, EXERCISE, QUESTION, READING_TIME, SOLUTION, alt_text, tagged
-from tools.outline import OPTIONAL
+from tools.markup import CAPTION, EXERCISE, QUESTION, SOLUTION, alt_text, tagged
+from tools.outline import OPTIONAL, READING_TIME
 
 _LOGGER = logging.getLogger(__name__)
 

@@ -34,7 +34,6 @@ EXERCISE = re.compile(
 )
 SOLUTION = "#### Solution"
 QUESTION = re.compile(r"\A\*\*(Quick questions?)\.\*\*\s+")
-READING_TIME = re.compile(r"\n\n\*(Reading time: [^*]+)\*")
 
 _COLAB = """\
 import sys
@@ -156,7 +155,7 @@ def _set_colab_cell(notebook: NotebookNode) -> None:
 
 def _set_reading_time(notebook: NotebookNode) -> None:
     first = notebook.cells[0]
-    first.source = READING_TIME.sub("", first.source)
+    first.source = outline.READING_TIME.sub("", first.source)
     if not (title := re.search(r"^# .+", first.source, re.M)):
         raise MarkupError("A chapter's first cell must hold its title, as in '# Title'.")
     passages = list(outline.passages(notebook))

@@ -8,6 +8,7 @@ from nbformat import NotebookNode
 
 OPTIONAL = "(optional)"
 FOLDED = {"check", "hide-input", "remove-cell", "slider"}
+READING_TIME = re.compile(r"\n\n\*(Reading time: [^*]+)\*")
 
 _WORDS_A_MINUTE = 150
 _SECONDS = {"equation": 40, "line of code": 6, "figure": 30, "question": 60}
@@ -55,7 +56,8 @@ def _seconds(passage: Passage) -> float:
     if passage.cell.cell_type == "code":
         lines = [] if passage.tags & FOLDED else passage.text.splitlines()
         return sum(bool(line.strip()) for line in lines) * _SECONDS["line of code"]
-    text, equations = re.subn(r"\$\$.*?\$\$(?: *\([\w-]+\))?", "", passage.text, flags=re.S)
+    text = READING_TIME.sub("", passage.text)  # the estimate does not count its own line
+    text, equations = re.subn(r"\$\$.*?\$\$(?: *\([\w-]+\))?", "", text, flags=re.S)
     text = _MARKUP.sub("", re.sub(r"\$[^$]*\$", "x", text))
     words = sum(bool(re.search(r"\w", word)) for word in text.split())
     return (

@@ -2,11 +2,11 @@
 
 import re
 
+from tools import outline
 from tools import slides_sources as sources
 
 _NUMBERED = re.compile(r"\[(Figure |Exercise |)[\d.?]+\]\(\w+\.ipynb#([\w-]+)\)")
 _LOAD = re.compile(r'(<span data-reading="([\w ]+)">).*?</span>')
-_STATED = re.compile(r"Reading time: about (\d+) minutes")
 
 
 def _link(match: re.Match[str]) -> str:
@@ -16,8 +16,7 @@ def _link(match: re.Match[str]) -> str:
 
 
 def _load(match: re.Match[str]) -> str:
-    openings = "".join(sources.chapter(page).cells[0].source for page in match[2].split())
-    minutes = sum(map(int, _STATED.findall(openings)))
+    minutes = sum(outline.reading_minutes(sources.chapter(page)) for page in match[2].split())
     return f"{match[1]}{minutes}</span>"
 
 

@@ -58,9 +58,8 @@ def loss_derivatives(margin: ArrayLike, link: str = "logit") -> tuple[Array, Arr
     check_choice("link", link, _LINKS)
     m = np.asarray(margin, dtype=float)
     if link == "logit":
-        small = np.exp(-np.abs(m))
-        large = 1 / (1 + small)
-        return -np.where(m > 0, small, 1.0) * large, small * large * large
+        right, wrong = special.expit(m), special.expit(-m)  # 1 - right would lose its digits
+        return -wrong, right * wrong
     ratio = mills_ratio(m)
     # m + R(m) cancels in the far left tail, where a series in u = 1/m² takes over.
     u = (1 / np.minimum(m, -1)) ** 2

@@ -274,3 +274,10 @@ def test_the_memory_guard_heeds_ulimit(kind):
     )
     report = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert "This needs about 1.0 GiB, but the memory limit of this process" in report.stderr
+
+
+def test_a_sum_that_overflows_is_not_taken_for_a_missing_value():
+    huge = np.full((2, 2), 1e308)
+    assert np.array_equal(_inputs.check_matrix(huge)[0], huge)
+    with pytest.raises(ValueError, match="rows 0, 1 and columns 1"):
+        _inputs.check_matrix([[0, np.inf], [0, -np.inf]])

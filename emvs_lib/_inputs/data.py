@@ -61,8 +61,9 @@ def check_matrix(X: Any) -> tuple[Array, pd.Index | None]:
         values = table.astype(float, copy=False)
     else:
         values = _numbers(pd.DataFrame(table, copy=False))
-    if not np.isfinite([values.min(), values.max()]).all():
-        bad, frame = ~np.isfinite(values), pd.DataFrame(table, copy=False)
+    total = np.einsum("ij->", values)  # one quick pass: if it is finite, so is every entry
+    if not np.isfinite(total) and (bad := ~np.isfinite(values)).any():
+        frame = pd.DataFrame(table, copy=False)
         rows, columns = frame.index[bad.any(axis=1)], frame.columns[bad.any(axis=0)]
         raise ValueError(
             f"X has NaN or infinity in rows {listing(rows)} and columns {listing(columns)}. "

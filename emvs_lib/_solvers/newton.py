@@ -49,7 +49,7 @@ def newton(loss: Loss, steps: Steps, size: int, guess: Array, tol: float) -> tup
     loss is worse than zero's.
     """
     rows = len(guess)
-    zero = Point(np.zeros((rows, size)), np.zeros((rows, 1)), np.zeros_like(guess))
+    zero = Point(np.zeros((rows, size)), np.zeros((rows, 1)), np.zeros(guess.shape))
     guess_helps = loss.total(guess) < loss.total(zero.eta)
     centre = np.where(guess_helps[:, None], guess, 0.0)
     g, w = loss.derivatives(centre)
@@ -62,13 +62,13 @@ def descend(
 ) -> tuple[Point, Mask]:
     """Take Newton steps from `now`, where the first quadratics have slopes g and curvatures w."""
     height = loss.total(now.eta) + steps.penalty(now)  # the objective P
-    last_move, solved = np.zeros_like(height), np.zeros_like(height, dtype=bool)
+    last_move, solved = np.zeros(len(height)), np.zeros(len(height), dtype=bool)
     for _ in range(MAX_STEPS):
         proposal = steps.propose(now, g, w)
         move = np.abs(proposal.eta - now.eta).max(axis=1)
         if move.max() > SAFE_MOVE:
             now, height = _damp(loss, steps, now, height, proposal, move)
-            last_move = np.zeros_like(move)
+            last_move = np.zeros(len(move))
         else:
             # The moves shrink fast, so the error left is about move × (move / last_move).
             allowed = tol * np.abs(proposal.eta).max(axis=1)

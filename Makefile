@@ -87,7 +87,7 @@ lint: $(READY)  ## Run ruff and mypy
 	$(BIN)/mypy
 
 test-release: book pdf slides .venv/.labs  ## Open every page and slide, grade the labs, and sample the student copies and the studies
-	$(PYTEST) tests/release
+	$(PYTEST) --dist loadfile tests/release
 
 $(OLDEST)/.ready: pyproject.toml constraints.txt
 	$(PYTHON) -m venv --clear $(OLDEST)

@@ -54,6 +54,7 @@ def enumerate_posterior(
     y: Any,
     *,
     nu0: Sequence[float],
+    spike_prior: Any = 1.0,
     link: str = "logit",
     nu1: float | None = None,
     expected_size: float | None = None,
@@ -89,7 +90,7 @@ def enumerate_posterior(
             evidence, b = _integrate(design[:, used] * scale, y, link, C, n_draws)
             scores[m, level], mean[:, used] = evidence + np.log(prior(gamma)), b * scale
             means.append(mean[:, 1:])
-    mass = special.softmax(scores)
+    mass = special.softmax(scores + np.log(spike_prior))
     inclusion = np.ones(Z.shape[1])
     inclusion[free] = mass.sum(axis=1) @ gammas
     models = {tuple(free[g].tolist()): m for g, m in zip(gammas, mass.sum(axis=1), strict=True)}

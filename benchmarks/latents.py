@@ -12,7 +12,6 @@ and the spike move by Metropolis steps with the length of z integrated out, whic
 """
 
 import math
-from collections.abc import Sequence
 
 import numpy as np
 from numba import njit
@@ -130,12 +129,14 @@ def _move_model(
     return k
 
 
-def run_chain(Z: Array, y: Index, nu0: Sequence[float], n_sweeps: int, seed: int) -> Array:
+def run_chain(Z: Array, y: Index, spikes: dict[float, float], n_sweeps: int, seed: int) -> Array:
     """Return the inclusion frequencies of one chain, for standardized Z and 5 expected variables.
 
-    The first fifth is burn-in, during which the proposals learn to favour the variables seen.
+    `spikes` gives each ν0 its prior probability. The first fifth is burn-in, during which the
+    proposals learn to favour the variables seen.
     """
     (n, p), X, rng = Z.shape, np.ascontiguousarray(Z.T), np.random.default_rng(seed)
+    nu0 = list(spikes)
     mixture, gram, sign = normal_mixture(), Z @ Z.T, 2.0 * y - 1
     z, noise, members, k, level = sign.copy(), np.full(n, KAPPA), np.zeros(p, np.int64), 0, 0
 
@@ -143,7 +144,8 @@ def run_chain(Z: Array, y: Index, nu0: Sequence[float], n_sweeps: int, seed: int
         chosen, spike = X[members[:k]], nu0[level]
         Sigma = np.diag(noise) + 100 * KAPPA + spike * gram + (KAPPA - spike) * chosen.T @ chosen
         root = linalg.lapack.dtrtri(np.linalg.cholesky(Sigma), lower=True)[0]
-        return np.log(root.diagonal()).sum() - n * np.log(np.linalg.norm(root @ z)), root
+        log_density = np.log(root.diagonal()).sum() - n * np.log(np.linalg.norm(root @ z))
+        return np.log(spikes[spike]) + log_density, root
 
     visits = np.ones(p)
     for length in (n_sweeps // 10, n_sweeps // 10, n_sweeps - n_sweeps // 5):

@@ -1,10 +1,11 @@
 """Test what EMVSClassifier says about genes, on real expression data.
 
-``python -m benchmarks.posterior`` writes two files to ``data/results``, in a quarter of an hour on
+``python -m benchmarks.posterior`` writes three files to ``data/results``, in about 40 minutes on
 one core. Name a part to recompute it alone.
 
 - ``accuracy``: default fits and the search, beside a long run of `benchmarks.latents`.
 - ``calibration``: what is claimed beside what is true, for truths drawn from the prior.
+- ``planted``: two priors on the spike variance, and the search, for truths that follow neither.
 """
 
 import argparse
@@ -24,6 +25,7 @@ RESULTS = Path(__file__).parents[1] / "data/results"
 SEEDS, CHAINS, SWEEPS = 3, 8, 100_000
 LISTED = 0.01  # a gene is stored if any method gives it this probability
 TRUTHS, GENES, TOL = 200, 1000, 0.06
+PLANTINGS, PLANTED = 100, {"3 effects": (3, 0.0), "8 effects": (8, 0.0), "dense": (0, 3.0)}
 EDGES = [0.01, 0.05, 0.2, 0.5, 0.9]
 
 
@@ -34,12 +36,17 @@ def prepare(study: Any) -> tuple[pd.DataFrame, Index]:
     return X.iloc[:, first], np.unique(np.asarray(study.y), return_inverse=True)[1]
 
 
+def default_spikes(model: EMVSClassifier) -> dict[float, float]:
+    """Return a default fit's spike variances, with the prior that its documentation states."""
+    point_mass, *others = model.spikes_se_.index
+    return {point_mass: 0.8} | dict.fromkeys(others, 0.2 / len(others))
+
+
 def compare(X: pd.DataFrame, y: Index, n_sweeps: int = SWEEPS) -> pd.DataFrame:
     """Return each method's probabilities and errors, with a row for each gene that matters."""
     Z = stats.zscore(X.to_numpy(), ddof=1)
     search = EMVSClassifier(method="search").fit(Z, y)
-    grid = search.spikes_se_.index.tolist()
-    chains = [run_chain(Z, y, grid, n_sweeps, seed) for seed in range(CHAINS)]
+    chains = [run_chain(Z, y, default_spikes(search), n_sweeps, seed) for seed in range(CHAINS)]
     table = pd.DataFrame(index=X.columns.rename("gene"))
     table["reference"], table["reference_se"] = np.mean(chains, axis=0), stats.sem(chains)
     table["search"] = search.inclusion_
@@ -89,10 +96,15 @@ def claims(Z: Array, grid: list[float], seed: int) -> Iterator[tuple[str, Any, A
         yield f"intervals, {kind}", np.full(genes.sum(), 0.9), covered[genes]
 
 
-def calibration() -> pd.DataFrame:
-    """Count the claims that came true, on the leukemia study's most variable genes."""
+def most_variable_genes() -> tuple[Array, Index]:
+    """Return the leukemia study's most variable genes, standardized, and its labels."""
     X, y = prepare(datasets.load_leukemia())
-    Z = stats.zscore(X.to_numpy()[:, np.argsort(-X.var().to_numpy())[:GENES]], ddof=1)
+    return stats.zscore(X.to_numpy()[:, np.argsort(-X.var().to_numpy())[:GENES]], ddof=1), y
+
+
+def calibration() -> pd.DataFrame:
+    """Count the claims that came true."""
+    Z, y = most_variable_genes()
     grid = EMVSClassifier(method="search").fit(Z, y).spikes_se_.index.tolist()
     rows = [
         (claim, len(said), np.sum(said), np.sum(true))
@@ -108,9 +120,49 @@ def calibration() -> pd.DataFrame:
     return pd.DataFrame(summary, columns=["claim", "truths", "count", "said", "true", "se"])
 
 
+def plant(Z: Array, k: int, dense_sd: float, seed: int) -> tuple[Array, Index]:
+    """Return γ and y, for k effects of size 1 to 2.5 and a dense part of η with this spread."""
+    p, rng = Z.shape[1], np.random.default_rng([k, seed])
+    beta = rng.normal(0, dense_sd / np.sqrt(p), p)
+    genes = rng.choice(p, k, replace=False)
+    beta[genes] = rng.choice([-1, 1], k) * rng.uniform(1, 2.5, k)
+    y = rng.random(len(Z)) < special.expit(Z @ beta)
+    return np.isin(np.arange(p), genes), y.astype(np.int64)
+
+
+def planted() -> pd.DataFrame:
+    """Score each method's probabilities by Σ (inclusion - γ)², on the same data sets."""
+    Z, rows = most_variable_genes()[0], []
+    for truth, (k, dense_sd) in PLANTED.items():
+        for seed in range(PLANTINGS):
+            gamma, y = plant(Z, k, dense_sd, seed)
+            default = EMVSClassifier(tol=TOL).fit(Z, y)
+            equal = EMVSClassifier(tol=TOL, nu0=default.spikes_se_.index).fit(Z, y)
+            search = EMVSClassifier(method="search").fit(Z, y)
+            answers = {
+                "default": default.inclusion_,
+                "equal weights": equal.inclusion_,
+                "search": search.inclusion_,
+                "select nothing": np.zeros(len(gamma)),
+            }
+            for method, inclusion in answers.items():
+                error, picked = np.square(inclusion - gamma).sum(), inclusion > 0.5
+                rows.append((truth, seed, method, error, sum(picked & gamma), sum(picked & ~gamma)))
+    each = pd.DataFrame(rows, columns=["truth", "seed", "method", "error", "right", "wrong"])
+    excess = each["error"] - each.groupby(["truth", "seed"])["error"].transform("first")
+    by_method = each.assign(excess=excess).groupby(["truth", "method"], sort=False)
+    return by_method.agg(
+        sets=("error", "size"),
+        error=("error", "mean"),
+        se=("excess", "sem"),  # of the difference from the default
+        right=("right", "sum"),
+        wrong=("wrong", "sum"),
+    ).reset_index()
+
+
 def main() -> None:
-    """Recompute the part named on the command line, or both."""
-    parts = {"accuracy": accuracy, "calibration": calibration}
+    """Recompute the part named on the command line, or all."""
+    parts = {"accuracy": accuracy, "calibration": calibration, "planted": planted}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", nargs="?", choices=list(parts))
     chosen = parser.parse_args().part

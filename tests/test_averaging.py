@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from scipy import optimize, special, stats
 
+from benchmarks.posterior import default_spikes
 from emvs_lib import EMVSClassifier, links, simulate
 from emvs_lib._average.average import average
 from emvs_lib._average.explore import background_score, explore
@@ -157,7 +158,7 @@ def test_the_search_adds_up_all_of_a_few_models(link, seed):
         [fit.score for fit in fitted(scorer_for(Z, y, link, nu0, nu1, 10 * nu1**0.5), *models)]
         for nu0 in model.spikes_.index[:-1]
     ]
-    weights = special.softmax(scores)
+    weights = special.softmax(scores + np.log(list(default_spikes(model).values()))[:, None])
     exact = weights.sum(axis=0) @ [np.isin(np.arange(10), m) for m in models]
     np.testing.assert_allclose(model.inclusion_, exact, atol=0.02)
     np.testing.assert_allclose(model.spikes_["probability"].iloc[:-1], weights.sum(1), atol=0.02)

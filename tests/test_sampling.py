@@ -9,6 +9,7 @@ from scipy import integrate, sparse, special, stats
 from sklearn.exceptions import ConvergenceWarning
 
 from benchmarks.enumeration import enumerate_posterior
+from benchmarks.posterior import default_spikes
 from emvs_lib import EMVSClassifier, simulate, ssvs
 from emvs_lib._average.outcome import Shares, TwoClasses, contrasts
 from emvs_lib._average.problem import NOISE, Problem
@@ -37,7 +38,8 @@ def test_the_tabulated_loss_is_the_exact_one(link, K, spread):
     y, eta = rng.integers(K, size=200), rng.normal(0, spread, (K - 1, 200))
     plain = TwoClasses(2.0 * y - 1, link) if K == 2 else Shares(np.eye(K)[:, y])
     g, w = np.empty_like(eta), np.empty(200)
-    loss = evaluate(Labels(y, np.ascontiguousarray(contrasts(K)), tabulate(link, K)), eta, g, w)
+    C = np.ascontiguousarray(contrasts(K)) if K > 2 else None
+    loss = evaluate(Labels(y, tabulate(link, K)), C, eta, g, w)
     slopes, W = plain.derivatives(eta)
     assert loss == pytest.approx(plain.losses(eta).sum(), rel=1e-7 if spread < 40 else 1e-3)
     np.testing.assert_allclose(g, slopes, atol=1e-4, rtol=1e-3)
@@ -59,7 +61,10 @@ def test_the_tabulated_loss_is_the_exact_one(link, K, spread):
 def test_probabilities_match_enumeration(n, K, strength, options):
     Z, y = study(n, 5, K, options.get("link", "logit"), strength=strength)
     model = EMVSClassifier(**options).fit(Z, y)
-    exact = enumerate_posterior(Z, y, **{**options, "nu0": model.spikes_se_.index})
+    if "nu0" not in options:
+        spikes = default_spikes(model)
+        options = {**options, "nu0": list(spikes), "spike_prior": list(spikes.values())}
+    exact = enumerate_posterior(Z, y, **options)
     assert model.converged_ and 0.1 < np.sort(exact.inclusion)[2] < 0.9
     np.testing.assert_allclose(model.inclusion_, exact.inclusion, atol=0.02)
     np.testing.assert_allclose(model.spikes_["probability"].dropna(), exact.spikes, atol=0.02)

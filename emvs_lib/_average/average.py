@@ -2,6 +2,9 @@
 
 from typing import NamedTuple
 
+import numpy as np
+from scipy import special
+
 from emvs_lib._average.draws import Budget, Draws
 from emvs_lib._average.explore import (
     Found,
@@ -11,7 +14,7 @@ from emvs_lib._average.explore import (
     explore,
     scorer_at,
 )
-from emvs_lib._average.problem import Problem, spike_grid
+from emvs_lib._average.problem import Problem, spike_grid, spike_prior
 from emvs_lib._average.stacking import Predictor, stack
 
 _RIDGE = 16  # the ridge fit that joins the predictions is this much wider than any spike
@@ -39,15 +42,18 @@ def average(problem: Problem, grid: list[float] | None, budget: Budget | None) -
         searches[nu0] = found = explore(problem, nu0, list(searches.values()))
         if optional_background and nu0 == 0 and background_score(found.scorer) < _CLEAR_SCORE:
             break
-    sums = add_up(searches)
+    log_spike = np.log(spike_prior(len(searches), default_grid=grid is None))
+    sums = add_up(searches, log_spike)
 
     scorers = {nu0: found.scorer for nu0, found in searches.items()}
     if grid is None and (ridge := _RIDGE * max(scorers)):
         scorers[ridge] = scorer_at(problem, ridge, [])
-    predictor = stack(problem, scorers, sums.spikes)
+    evidence = special.softmax([found.log_mass for found in searches.values()])
+    predictor = stack(problem, scorers, dict(zip(searches, evidence, strict=True)))
     if budget is None:
         return Average(sums, predictor, None)
 
     from emvs_lib._average.sampling import sample  # only now is numba worth importing
 
-    return Average(sums, predictor, sample(problem, searches, sums.inclusion, budget))
+    draws = sample(problem, searches, log_spike, sums.inclusion, budget)
+    return Average(sums, predictor, draws)

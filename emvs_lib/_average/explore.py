@@ -67,16 +67,16 @@ def explore(problem: Problem, nu0: float, earlier: list[Found]) -> Found:
     return Found(scorer, *tally(scorer, opened))
 
 
-def add_up(searches: dict[float, Found]) -> Sums:
+def add_up(searches: dict[float, Found], log_spike: Array) -> Sums:
     """Return the probabilities as they would be if the models seen were all there are."""
-    log_masses = np.array([found.log_mass for found in searches.values()])
+    log_masses = log_spike + [found.log_mass for found in searches.values()]
     total = special.logsumexp(log_masses)
     shares = np.exp(log_masses - total)
     inclusion = shares @ [found.inclusion for found in searches.values()]
     models: dict[Model, float] = {}
-    for found in searches.values():
+    for found, log_prior in zip(searches.values(), log_spike, strict=True):
         for model, fit in found.scorer.fits.items():
-            models[model] = models.get(model, 0) + np.exp(fit.score - total)
+            models[model] = models.get(model, 0) + np.exp(log_prior + fit.score - total)
     spikes = dict(zip(searches, shares.tolist(), strict=True))
     return Sums(np.minimum(inclusion, 1), spikes, models)
 

@@ -4,10 +4,10 @@ r"""The posterior that the classifier averages over, and its default prior.
     \frac{P(\gamma_j = 1 \mid \theta)}{P(\gamma_j = 0 \mid \theta)}
     = w_j \frac{\theta}{1 - \theta}, \qquad \theta \sim \text{Beta}(1, b),
 
-with :math:`\nu_0` uniform on a grid. Every coefficient is split into a part of variance
-:math:`\nu_0` and, if its variable is in the model, a part of variance :math:`\nu_1 - \nu_0`. The
-first parts together are the *background*. The data see it only along the principal directions of X,
-so it needs at most n coordinates.
+with :math:`\nu_0` drawn from `spike_grid` by `spike_prior`. Every coefficient is split into a part
+of variance :math:`\nu_0` and, if its variable is in the model, a part of variance
+:math:`\nu_1 - \nu_0`. The first parts together are the *background*. The data see it only along the
+principal directions of X, so it needs at most n coordinates.
 """
 
 from dataclasses import dataclass
@@ -23,6 +23,9 @@ from emvs_lib._inputs import Array
 NOISE = {"logit": np.pi**2 / 3, "probit": 1.0}  # variance of the latent noise: the unit of scale
 # The prior standard deviation of the intercept and of each covariate: ten times the noise's.
 FIXED_SCALE = {link: 10 * variance**0.5 for link, variance in NOISE.items()}
+# The default prior probability of a background. More hides true effects when they are few, and less
+# credits single variables with a dense signal: see "The default prior" in Chapter 10.
+_BACKGROUND = 0.2
 
 
 @dataclass(frozen=True)
@@ -115,3 +118,11 @@ def spike_grid(problem: Problem) -> list[float]:
     unit = NOISE[problem.link] / max(p, 1)
     top = float(min(1 / (n * information), problem.nu1 / 25, 64 * unit))
     return [0.0, *(nu0 for nu0 in (top / 64, top / 8) if nu0 > unit / 2), top]
+
+
+def spike_prior(n_spikes: int, default_grid: bool) -> Array:
+    """Return the spike variances' prior probabilities. A caller's own grid gets equal ones."""
+    if not default_grid or n_spikes == 1:
+        return np.full(n_spikes, 1 / n_spikes)
+    n_backgrounds = n_spikes - 1
+    return np.r_[1 - _BACKGROUND, np.full(n_backgrounds, _BACKGROUND / n_backgrounds)]

@@ -29,10 +29,12 @@ _FEW, _FINER = 20, 5  # with so few candidates, errors this many times smaller a
 _PLAUSIBLE = 20  # chains start at spike variances whose log mass is within this of the best
 
 
-def sample(problem: Problem, searches: dict[float, Found], guess: Array, budget: Budget) -> Draws:
+def sample(
+    problem: Problem, searches: dict[float, Found], log_spike: Array, guess: Array, budget: Budget
+) -> Draws:
     """Sample the posterior, from the models that the `searches` found."""
     grid, p = list(searches), len(problem.variables)
-    target = _target(problem, grid)
+    target = _target(problem, grid, log_spike)
     rngs = _generators(budget.random_state)
     chains = list(map(Chain, _starts(target, list(searches.values())), rngs))
     curvature = np.array([_curvature(found) for found in searches.values()])
@@ -88,19 +90,21 @@ def _limits(problem: Problem, budget: Budget) -> tuple[float, int]:
     return budget.tol, budget.max_sweeps or affordable
 
 
-def _target(problem: Problem, grid: list[float]) -> Target:
+def _target(problem: Problem, grid: list[float], log_spike: Array) -> Target:
     """Return the posterior, in the arrays that the compiled moves read."""
     background = grid[-1] > 0
     shared = np.ascontiguousarray(problem.shared(background))
-    C = np.ascontiguousarray(contrasts(problem.outcome.D + 1))
+    K = problem.outcome.D + 1
     return Target(
-        labels=Labels(problem.y, C, tabulate(problem.link, len(C))),
+        labels=Labels(problem.y, tabulate(problem.link, K)),
+        contrasts=np.ascontiguousarray(contrasts(K)) if K > 2 else None,
         variables=problem.variables,
         shared=shared,
         lengths=np.square(shared).sum(axis=1),
         scales=np.array([problem.scales(nu0, background) for nu0 in grid]),
         n_shared=np.array([len(problem.scales(nu0, nu0 > 0)) for nu0 in grid], dtype=np.int64),
         slab=problem.nu1 - np.array(grid),
+        log_spike=log_spike,
         log_prior=problem.log_prior,
         log_weight=problem.log_weight,
     )

@@ -92,11 +92,13 @@ def _posterior_weights(scorer: Scorer) -> dict[Model, float]:
     return {model: w for model, w in zip(scorer.fits, mass / mass.sum(), strict=True) if w}
 
 
-def stack(problem: Problem, scorers: dict[float, Scorer], spikes: dict[float, float]) -> Predictor:
-    """Stack the averages of the spike variances, whose posterior probabilities are `spikes`."""
+def stack(
+    problem: Problem, scorers: dict[float, Scorer], evidence: dict[float, float]
+) -> Predictor:
+    """Stack the averages of the spike variances, given their shares of the `evidence`."""
     averages = {nu0: _posterior_weights(scorer) for nu0, scorer in scorers.items()}
     held_out = np.array([scorers[nu0].held_out(weights) for nu0, weights in averages.items()])
-    shares = stacking_weights(held_out, np.array([spikes.get(nu0, 0) for nu0 in scorers]))
+    shares = stacking_weights(held_out, np.array([evidence.get(nu0, 0) for nu0 in scorers]))
     stacking = dict(zip(scorers, shares.tolist(), strict=True))
 
     f, p = len(problem.fixed), len(problem.variables)

@@ -32,9 +32,10 @@ class EMVSClassifier(Selector):
         \gamma_j \mid \theta &\sim \text{Bernoulli}(\theta), \qquad
         \theta \sim \text{Beta}(1, b),
 
-    on standardized columns, with :math:`\nu_0` uniform on a small grid that includes 0. With K > 2
-    classes the model is multinomial logit: a variable's K coefficients sum to zero and share one
-    indicator, and the difference between any two has the prior of :math:`\beta_j`.
+    on standardized columns. The spike variance :math:`\nu_0` is 0 with prior probability 0.8, and
+    up to three positive values share the rest equally. With K > 2 classes the model is multinomial
+    logit: a variable's K coefficients sum to zero and share one indicator, and the difference
+    between any two has the prior of :math:`\beta_j`.
 
     *Probabilities, sets and intervals* come from four Markov chains on this posterior. They run
     until the Monte Carlo errors are small. *Predictions* come from a search for good models, scored
@@ -57,8 +58,9 @@ class EMVSClassifier(Selector):
         A variable is selected when its inclusion probability exceeds this. A group of duplicates
         is selected whole when its total does. Predictions use every variable, selected or not.
     nu0 : float or sequence of float, optional
-        The spike variances to average over, for a study of sensitivity; 0 is a point mass. Giving
-        them leaves out the ridge fit.
+        The spike variances to average over, with equal prior probabilities; 0 is a point mass.
+        Giving them leaves out the ridge fit. ``nu0=model.spikes_se_.index`` refits on the default
+        values, and so shows what changes if a dense signal is thought likelier.
     nu1 : float, optional
         The slab variance. The default is that of the latent noise: :math:`\pi^2/3` for logit
         and 1 for probit.

@@ -7,14 +7,23 @@ is Chapter 10's, for every link and spike and any number of classes. They propos
 
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 from numba import njit
+from numba.extending import register_jitable
 
 # Sums may be reordered, but NaN must stay NaN: it is how a diverging move comes to be refused.
 _FAST_MATH = {"reassoc", "contract", "nsz"}
-compiled = njit(  # type: ignore[call-overload]  # numba's stubs leave out no_cfunc_wrapper
-    cache=True, fastmath=_FAST_MATH, error_model="numpy", nogil=True, no_cfunc_wrapper=True
-)
+_OPTIONS: dict[str, Any] = {
+    "fastmath": _FAST_MATH,
+    "error_model": "numpy",
+    "no_cfunc_wrapper": True,
+}
+
+compiled = njit(cache=True, nogil=True, **_OPTIONS)
+# A part is compiled only within its callers, which shortens the first fit. Called from Python, it
+# runs as Python.
+compiled_part = register_jitable(**_OPTIONS)
 
 
 def _forget_stale_code() -> None:

@@ -13,7 +13,7 @@ from numpy.random import Generator
 from numpy.typing import NDArray
 
 from emvs_lib._inputs import Array
-from emvs_lib._mcmc import compiled
+from emvs_lib._mcmc import compiled_part
 
 Index = NDArray[np.int64]
 
@@ -34,7 +34,7 @@ class Urn(NamedTuple):
         return cls(tickets, np.log(counts / len(tickets)))
 
 
-@compiled
+@compiled_part
 def draw_candidate(urn: Urn, members: Index, k: int, rng: Generator) -> tuple[int, int]:
     """Return a variable from the urn, and its slot in ``members[:k]`` or NOBODY."""
     j = urn.tickets[int(rng.random() * len(urn.tickets))]
@@ -44,7 +44,7 @@ def draw_candidate(urn: Urn, members: Index, k: int, rng: Generator) -> tuple[in
     return j, NOBODY
 
 
-@compiled
+@compiled_part
 def propose(urn: Urn, members: Index, k: int, rng: Generator) -> tuple[int, int, float]:
     """Return the entering variable, the leaving one's slot, and the log of Hastings's factor.
 
@@ -64,13 +64,13 @@ def propose(urn: Urn, members: Index, k: int, rng: Generator) -> tuple[int, int,
     return (candidate if adds else NOBODY), (slot if drops else NOBODY), log_factor
 
 
-@compiled
+@compiled_part
 def accept(log_ratio: float, rng: Generator) -> bool:
     """Return True with probability min(1, ratio). Minus an exponential is the log of a uniform."""
     return log_ratio > -rng.standard_exponential()
 
 
-@compiled
+@compiled_part
 def dot(u: Array, v: Array, size: int) -> float:
     """Return the inner product of the first `size` entries. On short vectors a loop beats BLAS."""
     total = 0.0

@@ -10,6 +10,7 @@ data leave, so that the positions :math:`\xi` have similar spreads. With momenta
 Leapfrog steps nearly conserve H, keep volume and can be retraced, so their end is accepted with
 probability :math:`\min(1, e^{-\Delta H})`. That stays true if :math:`s` and :math:`\tau` slide,
 step by step, from one spike variance's values to another's, which is how the chain changes it.
+The ratio then also holds that of their prior probabilities.
 """
 
 import math
@@ -18,13 +19,13 @@ import numpy as np
 from numpy.random import Generator
 
 from emvs_lib._inputs import Array
-from emvs_lib._mcmc import compiled
+from emvs_lib._mcmc import compiled_part
 from emvs_lib._mcmc.jump.likelihood import evaluate
 from emvs_lib._mcmc.jump.state import State, Target, Tuning
 from emvs_lib._mcmc.proposals import accept
 
 
-@compiled
+@compiled_part
 def _design(target: Target, state: State, r: int, k: int) -> Array:
     """Return the first r shared rows, and then the k members' rows."""
     A = np.empty((r + k, state.eta.shape[1]))
@@ -35,7 +36,7 @@ def _design(target: Target, state: State, r: int, k: int) -> Array:
     return A
 
 
-@compiled
+@compiled_part
 def _spreads(target: Target, tuning: Tuning, level: int, r: int, k: int) -> tuple[Array, Array]:
     """Return s and τ for each row. A standardized variable has a squared length of about n."""
     s, tau = np.empty(r + k), np.empty(r + k)
@@ -46,7 +47,7 @@ def _spreads(target: Target, tuning: Tuning, level: int, r: int, k: int) -> tupl
     return s, tau
 
 
-@compiled
+@compiled_part
 def _energy(xi: Array, v: Array, tau: Array) -> float:
     """Return H, less the loss."""
     total = 0.0
@@ -57,7 +58,7 @@ def _energy(xi: Array, v: Array, tau: Array) -> float:
     return total
 
 
-@compiled
+@compiled_part
 def _drift(A: Array, s: Array, tau: Array, xi: Array, v: Array, step: float, eta: Array) -> None:
     """Move the positions along their momenta, and set η to match."""
     coefficients = np.empty(len(A))
@@ -68,7 +69,7 @@ def _drift(A: Array, s: Array, tau: Array, xi: Array, v: Array, step: float, eta
         np.dot(coefficients, A, eta[d])
 
 
-@compiled
+@compiled_part
 def _kick(A: Array, s: Array, tau: Array, xi: Array, v: Array, step: float, g: Array) -> None:
     """Move the momenta down the gradient of H, given the loss's slopes g."""
     slopes = np.empty(len(A))
@@ -78,7 +79,7 @@ def _kick(A: Array, s: Array, tau: Array, xi: Array, v: Array, step: float, g: A
             v[d, row] -= step * tau[row] * (s[row] * slopes[row] + tau[row] * xi[d, row])
 
 
-@compiled
+@compiled_part
 def glide(
     target: Target,
     tuning: Tuning,
@@ -108,7 +109,7 @@ def glide(
                 xi[d, row] = state.beta[row - r, d] / (s[row] * tau[row])
             v[d, row] = rng.standard_normal()
     eta, g, w = np.empty((D, n)), np.empty((D, n)), np.empty(n)
-    loss = evaluate(target.labels, state.eta, g, w)
+    loss = evaluate(target.labels, target.contrasts, state.eta, g, w)
     start_energy = loss + _energy(xi, v, tau)
 
     _kick(A, s, tau, xi, v, step / 2, g)
@@ -118,9 +119,11 @@ def glide(
             s[row] += share * (end_s[row] - s[row])
             tau[row] += share * (end_tau[row] - tau[row])
         _drift(A, s, tau, xi, v, step, eta)
-        loss = evaluate(target.labels, eta, g, w)
+        loss = evaluate(target.labels, target.contrasts, eta, g, w)
         _kick(A, s, tau, xi, v, step if steps_left > 1 else step / 2, g)
-    if not accept(start_energy - loss - _energy(xi, v, tau), rng):
+    end_energy = loss + _energy(xi, v, tau)
+    log_prior_ratio = target.log_spike[new_level] - target.log_spike[level]
+    if not accept(start_energy - end_energy + log_prior_ratio, rng):
         return False
 
     for d in range(D):

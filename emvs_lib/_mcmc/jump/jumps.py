@@ -16,13 +16,13 @@ import numpy as np
 from numpy.random import Generator
 
 from emvs_lib._inputs import Array
-from emvs_lib._mcmc import compiled
+from emvs_lib._mcmc import compiled_part
 from emvs_lib._mcmc.jump.likelihood import evaluate
 from emvs_lib._mcmc.jump.state import State, Target, Tuning
 from emvs_lib._mcmc.proposals import NOBODY, accept, propose
 
 
-@compiled
+@compiled_part
 def _suggest(
     x: Array, other: Array, other_beta: Array, g: Array, w: Array, slab: float, mean: Array
 ) -> float:
@@ -39,7 +39,7 @@ def _suggest(
     return h
 
 
-@compiled
+@compiled_part
 def _log_prior_over_proposal(beta: Array, mean: Array, h: float, slab: float) -> float:
     """Return log N(beta; 0, slab) - log N(beta; mean, 1/h)."""
     total = -len(beta) * math.log(slab * h)
@@ -48,7 +48,7 @@ def _log_prior_over_proposal(beta: Array, mean: Array, h: float, slab: float) ->
     return total / 2
 
 
-@compiled
+@compiled_part
 def jump(target: Target, tuning: Tuning, state: State, level: int, k: int, rng: Generator) -> int:
     """Try ``tuning.n_jumps`` jumps from a model of size `k`, and return its new size."""
     members, beta, _, eta = state
@@ -56,7 +56,7 @@ def jump(target: Target, tuning: Tuning, state: State, level: int, k: int, rng: 
     g, w = np.empty((D, n)), np.empty(n)
     new_eta, new_g, new_w = np.empty((D, n)), np.empty((D, n)), np.empty(n)
     beta_in, beta_out, mean = np.empty(D), np.empty(D), np.empty(D)
-    loss = evaluate(target.labels, eta, g, w)
+    loss = evaluate(target.labels, target.contrasts, eta, g, w)
     for _ in range(tuning.n_jumps):
         j, slot, log_ratio = propose(tuning.urn, members, k, rng)
         adds, drops = j != NOBODY, slot != NOBODY
@@ -78,7 +78,7 @@ def jump(target: Target, tuning: Tuning, state: State, level: int, k: int, rng: 
         for d in range(D):
             for i in range(n):
                 new_eta[d, i] = eta[d, i] + beta_in[d] * x_in[i] - beta_out[d] * x_out[i]
-        new_loss = evaluate(target.labels, new_eta, new_g, new_w)
+        new_loss = evaluate(target.labels, target.contrasts, new_eta, new_g, new_w)
         log_ratio += loss - new_loss
 
         if drops:  # the jump back would have had to suggest the coefficient that leaves

@@ -12,7 +12,7 @@ import numpy as np
 
 from emvs_lib import links
 from emvs_lib._inputs import Array
-from emvs_lib._mcmc import compiled
+from emvs_lib._mcmc import compiled_part
 from emvs_lib._mcmc.jump.state import Labels
 
 _REACH = 32  # beyond this margin a loss is as good as linear (logit) or quadratic (probit)
@@ -27,7 +27,7 @@ def tabulate(link: str, K: int) -> Array:
     return np.column_stack([links.loss(nodes, link), *links.loss_derivatives(nodes, link)])
 
 
-@compiled
+@compiled_part
 def _look_up(table: Array, x: float) -> tuple[float, float, float]:
     """Return the tabulated function's value, slope and curvature at `x`."""
     inside = min(x, _REACH) if x > -_REACH else -_REACH  # NaN too finds a node
@@ -37,17 +37,17 @@ def _look_up(table: Array, x: float) -> tuple[float, float, float]:
     return value + offset * (slope + offset * curvature / 2), slope + offset * curvature, curvature
 
 
-@compiled
-def evaluate(labels: Labels, eta: Array, g: Array, w: Array) -> float:
+@compiled_part
+def evaluate(labels: Labels, contrasts: Array | None, eta: Array, g: Array, w: Array) -> float:
     """Return the loss at `eta`. Write its slopes to `g` (D, n) and its curvatures to `w` (n,)."""
-    if len(eta) == 1:
+    if contrasts is None:  # numba then leaves the other branch uncompiled
         return _two_classes(labels, eta, g, w)
-    return _several_classes(labels, eta, g, w)
+    return _several_classes(labels, contrasts, eta, g, w)
 
 
-@compiled
+@compiled_part
 def _two_classes(labels: Labels, eta: Array, g: Array, w: Array) -> float:
-    y, table = labels.y, labels.table
+    y, table = labels
     loss = 0.0
     for i in range(len(y)):
         sign = 2.0 * y[i] - 1
@@ -56,9 +56,9 @@ def _two_classes(labels: Labels, eta: Array, g: Array, w: Array) -> float:
     return loss
 
 
-@compiled
-def _several_classes(labels: Labels, eta: Array, g: Array, w: Array) -> float:
-    y, contrasts, table = labels
+@compiled_part
+def _several_classes(labels: Labels, contrasts: Array, eta: Array, g: Array, w: Array) -> float:
+    y, table = labels
     (K, D), n = contrasts.shape, len(y)
     odds, top, total = np.zeros((K, n)), np.zeros(n), np.zeros(n)
     for c in range(K):  # the classes' linear predictors, which sum to zero, and the largest

@@ -19,7 +19,6 @@ class Labels(NamedTuple):
     """The outcome, in the form that `likelihood.evaluate` reads."""
 
     y: Index  # (n,): the classes, coded from 0
-    contrasts: Array  # (K, D): from η to a linear predictor for each class
     table: Array  # from `likelihood.tabulate`
 
 
@@ -27,12 +26,14 @@ class Target(NamedTuple):
     """The posterior. A *level* is the position of a spike variance in its grid of L."""
 
     labels: Labels
+    contrasts: Array | None  # (K, D): from η to each class's linear predictor, if K > 2
     variables: Array  # (p, n): the x_j
     shared: Array  # (r, n): the a_l
     lengths: Array  # (r,): their squared lengths
     scales: Array  # (L, r): the s_l at each level
     n_shared: Index  # (L,): how many of them are not zero; those come first
     slab: Array  # (L,): nu1 - nu0
+    log_spike: Array  # (L,): the log prior of each level
     log_prior: Array  # (p + 1,): of one model of each size, before its members' weights
     log_weight: Array  # (p,)
 

@@ -9,8 +9,7 @@ def browser():
         yield browser
 
 
-@pytest.fixture
-def page(browser):
+def open_tab(browser):
     """A tab that can reach this machine alone. `page.refused` lists what else it asked for."""
     page = browser.new_page(viewport={"width": 1400, "height": 900})
     page.set_default_timeout(120_000)
@@ -21,5 +20,16 @@ def page(browser):
         route.abort()
 
     page.route(lambda url: not url.startswith("http://127.0.0.1:"), refuse)
-    yield page
-    page.close()
+    return page
+
+
+@pytest.fixture
+def page(browser):
+    with open_tab(browser) as page:
+        yield page
+
+
+@pytest.fixture(scope="module")
+def lasting_page(browser):
+    with open_tab(browser) as page:
+        yield page

@@ -15,6 +15,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 from scipy import special, stats
 from threadpoolctl import threadpool_limits
 
@@ -120,7 +121,7 @@ def calibration() -> pd.DataFrame:
     return pd.DataFrame(summary, columns=["claim", "truths", "count", "said", "true", "se"])
 
 
-def plant(Z: Array, k: int, dense_sd: float, seed: int) -> tuple[Array, Index]:
+def plant(Z: Array, k: int, dense_sd: float, seed: int) -> tuple[NDArray[np.bool_], Index]:
     """Return γ and y, for k effects of size 1 to 2.5 and a dense part of η with this spread."""
     p, rng = Z.shape[1], np.random.default_rng([k, seed])
     beta = rng.normal(0, dense_sd / np.sqrt(p), p)

@@ -57,7 +57,7 @@ class EMVSClassifier(Selector):
     threshold : float
         A variable is selected when its inclusion probability exceeds this. A group of duplicates
         is selected whole when its total does. Predictions use every variable, selected or not.
-    nu0 : float or sequence of float, optional
+    nu0 : float or array_like, optional
         The spike variances to average over, with equal prior probabilities; 0 is a point mass.
         Giving them leaves out the ridge fit. ``nu0=model.spikes_se_.index`` refits on the default
         values, and so shows what changes if a dense signal is thought likelier.
@@ -155,7 +155,7 @@ class EMVSClassifier(Selector):
         expected_size: float | None = None,
         covariates: Sequence[str | int] | None = None,
         threshold: float = 0.5,
-        nu0: float | Sequence[float] | None = None,
+        nu0: ArrayLike | None = None,
         nu1: float | None = None,
         prior_weights: ArrayLike | Mapping[Any, float] | None = None,
         method: str = "sample",

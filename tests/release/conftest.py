@@ -9,7 +9,8 @@ def browser():
         yield browser
 
 
-def open_tab(browser):
+@pytest.fixture
+def page(browser):
     """A tab that can reach this machine alone. `page.refused` lists what else it asked for."""
     page = browser.new_page(viewport={"width": 1400, "height": 900})
     page.set_default_timeout(120_000)
@@ -20,16 +21,5 @@ def open_tab(browser):
         route.abort()
 
     page.route(lambda url: not url.startswith("http://127.0.0.1:"), refuse)
-    return page
-
-
-@pytest.fixture
-def page(browser):
-    with open_tab(browser) as page:
-        yield page
-
-
-@pytest.fixture(scope="module")
-def lasting_page(browser):
-    with open_tab(browser) as page:
-        yield page
+    yield page
+    page.close()

@@ -23,8 +23,8 @@ DAMAGE = {
 
 
 @pytest.fixture(scope="module")
-def address(tmp_path_factory):
-    """Serve a copy of the book, and give JupyterLab's address."""
+def lab(tmp_path_factory):
+    """Serve a copy of the book, and give the address of a page in it."""
     home = tmp_path_factory.mktemp("lab")
     shutil.copytree(markup.BOOK, home / "book")
     for name, text in DAMAGE.items():
@@ -39,7 +39,6 @@ def address(tmp_path_factory):
         "--allow-root",
         "--ip=127.0.0.1",
         "--port=0",
-        "--expose-app-in-browser",
         "--LabApp.news_url=None",
         "--LabApp.extension_manager=readonly",
         "--LabApp.check_for_updates_class=jupyterlab.NeverCheckForUpdate",
@@ -55,41 +54,27 @@ def address(tmp_path_factory):
                 assert server.poll() is None, "JupyterLab did not start"
                 time.sleep(0.2)
             url = json.loads(next(home.glob("*/jpserver-*.json")).read_text())["url"]
-            yield f"{url}lab?token={token}"
+            yield lambda name: f"{url}lab/tree/{name}?token={token}&reset"
         finally:
             server.kill()  # a polite stop can wait for ever on a kernel that is still starting
 
 
-@pytest.fixture(scope="module")
-def lab(lasting_page, address):
-    """JupyterLab, loaded once, since that takes longer than showing a notebook."""
-    lasting_page.goto(address)
-    lasting_page.wait_for_function("window.jupyterapp")
-    lasting_page.evaluate("jupyterapp.restored.then(() => null)")
-    lasting_page.add_script_tag(path=Path(__file__).with_name("faults.js"))
-    return lasting_page
-
-
-def faults(page, name, n_cells):
-    page.evaluate("[...jupyterapp.shell.widgets('main')].forEach(widget => widget.dispose())")
-    assert page.locator(".myst").count() == 0
-    page.evaluate(
-        "options => jupyterapp.commands.execute('docmanager:open', options).then(() => null)",
-        {"path": name, "kernelPreference": {"shouldStart": False, "canStart": False}},
-    )
+def faults(page, url, n_cells):
+    page.goto(url)
     page.wait_for_function(
         f"document.querySelectorAll('.jp-MarkdownCell .myst > *:first-child').length >= {n_cells}"
     )
     page.wait_for_selector(".myst h1")
+    page.add_script_tag(path=Path(__file__).with_name("faults.js"))
     return page.evaluate("[faults.text('.myst'), faults.lab()].flat()")
 
 
 @pytest.mark.parametrize("path", markup.notebooks(), ids=lambda path: path.stem)
-def test_notebook_shows_no_raw_markup(lab, path):
+def test_notebook_shows_no_raw_markup(page, lab, path):
     n_cells = sum(cell.cell_type == "markdown" for cell in markup.read(path).cells)
-    assert faults(lab, path.name, n_cells) == []
+    assert faults(page, lab(path.name), n_cells) == []
 
 
 @pytest.mark.parametrize("name", DAMAGE)
-def test_damage_is_caught(lab, name):
-    assert faults(lab, f"{name}.ipynb", 1), lab.locator(".myst").first.inner_html()
+def test_damage_is_caught(page, lab, name):
+    assert faults(page, lab(f"{name}.ipynb"), 1), page.locator(".myst").first.inner_html()

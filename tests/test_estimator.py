@@ -108,6 +108,8 @@ def test_a_covariate_is_always_in_and_explains_away_its_proxy():
     table = model.summary()
     assert set(table.index[table["inclusion"] > 0.7]) == {"age", "g7", "g29"}
     assert table.loc[["age", "g7"], "selected"].all() and table.loc["g0", "inclusion"] < 0.2
+    equal = EMVSClassifier(covariates=["age", "g7"], nu0=model.spikes_se_.index).fit(X, y)
+    assert set(X.columns[equal.get_support()]) == {"age", "g7", "g29"}
     assert table.loc["g7", "inclusion"] == 1 and 0.15 < table.loc["age", "coef"] < 0.4
     by_position = EMVSClassifier(covariates=[7, 30]).fit(X.to_numpy(), y)
     np.testing.assert_allclose(by_position.coef_, model.coef_)

@@ -14,6 +14,7 @@ from emvs_lib import EMVSClassifier, simulate, ssvs
 from emvs_lib._average.outcome import Shares, TwoClasses, contrasts
 from emvs_lib._average.problem import NOISE, Problem
 from emvs_lib._average.sets import credible_sets
+from emvs_lib._mcmc import compiled
 from emvs_lib._mcmc.diagnostics import probability_errors
 from emvs_lib._mcmc.jump.likelihood import evaluate, tabulate
 from emvs_lib._mcmc.jump.state import Labels
@@ -31,6 +32,9 @@ def study(n, p, K=2, link="logit", seed=0, strength=1.0):
     return Z, (0.7 * strength * eta + rng.gumbel(size=(n, K))).argmax(axis=1)
 
 
+compiled_evaluate = compiled(evaluate)  # called directly, it would run as Python
+
+
 @pytest.mark.parametrize(("link", "K"), [("logit", 2), ("probit", 2), ("logit", 4)])
 @pytest.mark.parametrize("spread", [1, 8, 40])
 def test_the_tabulated_loss_is_the_exact_one(link, K, spread):
@@ -39,7 +43,7 @@ def test_the_tabulated_loss_is_the_exact_one(link, K, spread):
     plain = TwoClasses(2.0 * y - 1, link) if K == 2 else Shares(np.eye(K)[:, y])
     g, w = np.empty_like(eta), np.empty(200)
     C = np.ascontiguousarray(contrasts(K)) if K > 2 else None
-    loss = evaluate(Labels(y, tabulate(link, K)), C, eta, g, w)
+    loss = compiled_evaluate(Labels(y, tabulate(link, K)), C, eta, g, w)
     slopes, W = plain.derivatives(eta)
     assert loss == pytest.approx(plain.losses(eta).sum(), rel=1e-7 if spread < 40 else 1e-3)
     np.testing.assert_allclose(g, slopes, atol=1e-4, rtol=1e-3)

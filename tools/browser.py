@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from playwright.sync_api import Browser, sync_playwright
 
 _PROGRAMS = [
+    "chromium-headless-shell",  # Chromium without its windows, which opens a page sooner
     "chromium",
     "google-chrome",
     "chromium-browser",

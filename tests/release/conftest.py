@@ -1,3 +1,5 @@
+from contextlib import contextmanager
+
 import pytest
 
 from tools.browser import chromium
@@ -9,8 +11,8 @@ def browser():
         yield browser
 
 
-@pytest.fixture
-def page(browser):
+@contextmanager
+def _tab(browser):
     """A tab that can reach this machine alone. `page.refused` lists what else it asked for."""
     page = browser.new_page(viewport={"width": 1400, "height": 900})
     page.set_default_timeout(120_000)
@@ -23,3 +25,15 @@ def page(browser):
     page.route(lambda url: not url.startswith("http://127.0.0.1:"), refuse)
     yield page
     page.close()
+
+
+@pytest.fixture
+def page(browser):
+    with _tab(browser) as page:
+        yield page
+
+
+@pytest.fixture(scope="module")
+def shared_page(browser):
+    with _tab(browser) as page:
+        yield page

@@ -1,4 +1,8 @@
-"""The notebooks as JupyterLab shows them."""
+"""The notebooks as JupyterLab shows them.
+
+jupyterlab-myst draws every text cell again for each one that it meets. So one chapter is opened as
+it is, and every notebook's text is opened as a single cell, which is drawn once.
+"""
 
 import json
 import os
@@ -20,18 +24,27 @@ DAMAGE = {
     "directive": "```{nodirective}\ntext\n```",
     "reference": "{eq}`lost`",
 }
+END = "Here the page ends."
+
+
+def texts(path):
+    return [cell.source for cell in markup.read(path).cells if cell.cell_type == "markdown"]
+
+
+def write_as_one_cell(sources, path):
+    text = "\n\n+++\n\n".join([*sources, END])  # +++ is MyST's break between cells
+    nbformat.write(nbformat.v4.new_notebook(cells=[nbformat.v4.new_markdown_cell(text)]), path)
 
 
 @pytest.fixture(scope="module")
-def lab(tmp_path_factory):
-    """Serve a copy of the book, and give the address of a page in it."""
+def lab(tmp_path_factory, shared_page):
+    """A tab with JupyterLab open on a copy of the book."""
     home = tmp_path_factory.mktemp("lab")
     shutil.copytree(markup.BOOK, home / "book")
+    for path in markup.notebooks():
+        write_as_one_cell(texts(path), home / f"book/text-{path.name}")
     for name, text in DAMAGE.items():
-        cells = [nbformat.v4.new_markdown_cell(f"# Title\n\n{text}")]
-        metadata = markup.read(markup.notebooks()[0]).metadata
-        book = nbformat.v4.new_notebook(cells=cells, metadata=metadata)
-        nbformat.write(book, home / f"book/{name}.ipynb")
+        write_as_one_cell(["# Title", text], home / f"book/{name}.ipynb")
     token = secrets.token_hex()
     folders = "JUPYTER_RUNTIME_DIR", "JUPYTERLAB_SETTINGS_DIR", "JUPYTERLAB_WORKSPACES_DIR"
     options = [
@@ -39,6 +52,7 @@ def lab(tmp_path_factory):
         "--allow-root",
         "--ip=127.0.0.1",
         "--port=0",
+        "--expose-app-in-browser",
         "--LabApp.news_url=None",
         "--LabApp.extension_manager=readonly",
         "--LabApp.check_for_updates_class=jupyterlab.NeverCheckForUpdate",
@@ -54,27 +68,50 @@ def lab(tmp_path_factory):
                 assert server.poll() is None, "JupyterLab did not start"
                 time.sleep(0.2)
             url = json.loads(next(home.glob("*/jpserver-*.json")).read_text())["url"]
-            yield lambda name: f"{url}lab/tree/{name}?token={token}&reset"
+            shared_page.goto(f"{url}lab?token={token}")
+            shared_page.wait_for_selector(".jp-Launcher")
+            shared_page.add_script_tag(path=Path(__file__).with_name("faults.js"))
+            yield shared_page
         finally:
             server.kill()  # a polite stop can wait for ever on a kernel that is still starting
 
 
-def faults(page, url, n_cells):
-    page.goto(url)
-    page.wait_for_function(
-        f"document.querySelectorAll('.jp-MarkdownCell .myst > *:first-child').length >= {n_cells}"
+def show(lab, name):
+    """Close what is open, and open a notebook with no kernel."""
+    lab.evaluate(
+        """async (path) => {
+            for (const widget of [...jupyterapp.shell.widgets("main")]) widget.dispose();
+            const kernelPreference = { shouldStart: false, canStart: false };
+            await jupyterapp.commands.execute("docmanager:open", { path, kernelPreference });
+        }""",
+        name,
     )
-    page.wait_for_selector(".myst h1")
-    page.add_script_tag(path=Path(__file__).with_name("faults.js"))
-    return page.evaluate("[faults.text('.myst'), faults.lab()].flat()")
+    lab.wait_for_selector(".myst h1")
+
+
+def faults(lab):
+    return lab.evaluate("[faults.text('.myst'), faults.lab()].flat()")
+
+
+def faults_in_one_cell(lab, name):
+    show(lab, name)
+    assert lab.locator(".myst p").last.text_content() == END
+    return faults(lab)
 
 
 @pytest.mark.parametrize("path", markup.notebooks(), ids=lambda path: path.stem)
-def test_notebook_shows_no_raw_markup(page, lab, path):
-    n_cells = sum(cell.cell_type == "markdown" for cell in markup.read(path).cells)
-    assert faults(page, lab(path.name), n_cells) == []
+def test_text_shows_no_raw_markup(lab, path):
+    assert faults_in_one_cell(lab, f"text-{path.name}") == []
 
 
 @pytest.mark.parametrize("name", DAMAGE)
-def test_damage_is_caught(page, lab, name):
-    assert faults(page, lab(f"{name}.ipynb"), 1), page.locator(".myst").first.inner_html()
+def test_damage_is_caught(lab, name):
+    assert faults_in_one_cell(lab, f"{name}.ipynb")
+
+
+def test_a_whole_chapter_shows_every_cell(lab):
+    path = markup.BOOK / "02_spike_and_slab.ipynb"
+    show(lab, path.name)
+    drawn = "document.querySelectorAll('.jp-MarkdownCell .myst > *:first-child').length"
+    lab.wait_for_function(f"{drawn} >= {len(texts(path))}")
+    assert faults(lab) == []

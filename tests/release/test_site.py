@@ -91,9 +91,9 @@ def faults(page, address, name):
 
 
 def plant(page, address, damage):
-    """Have the tab show the page PLANTED with `damage` under its title."""
+    """Have the tab show the page PLANTED with `damage` in the place of its text."""
     head, _, rest = (SITE / PLANTED).read_text("utf-8").rpartition("</h1>")
-    html = f"{head}</h1>{damage}{rest}"
+    html = f"{head}</h1>{damage}</section>{rest[rest.index('</article>') :]}"
     page.route(address + PLANTED, lambda route: route.fulfill(body=html, content_type="text/html"))
 
 

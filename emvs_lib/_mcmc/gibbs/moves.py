@@ -10,7 +10,7 @@ from typing import NamedTuple
 from numpy.random import Generator
 
 from emvs_lib._inputs import Array
-from emvs_lib._mcmc import compiled
+from emvs_lib._mcmc import compiled_part
 from emvs_lib._mcmc.gibbs.regression import Regression, add, drop, precision, regress
 from emvs_lib._mcmc.proposals import NOBODY, Urn, accept, dot, draw_candidate, propose
 
@@ -27,12 +27,12 @@ class Sampler(NamedTuple):
     urn: Urn
 
 
-@compiled
+@compiled_part
 def _log_bayes_factor(mean: float, h: float, nu1: float) -> float:
     return (h * mean**2 - math.log(nu1 * h)) / 2
 
 
-@compiled
+@compiled_part
 def move_model(
     sampler: Sampler, z: Array, nu1: float, fit: Regression, k: int, rng: Generator
 ) -> tuple[int, int]:

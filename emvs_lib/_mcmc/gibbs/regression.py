@@ -11,7 +11,7 @@ once the inner products are known. The tests hold the chains to exact enumeratio
 from typing import NamedTuple
 
 from emvs_lib._inputs import Array
-from emvs_lib._mcmc import compiled
+from emvs_lib._mcmc import compiled_part
 from emvs_lib._mcmc.proposals import Index, dot
 
 
@@ -25,7 +25,7 @@ class Regression(NamedTuple):
     u: Array  # V g
 
 
-@compiled
+@compiled_part
 def regress(Xt: Array, column: Array, fit: Regression, k: int) -> None:
     """Set g and u for a column, whose ridge coefficients on the members are then u."""
     members, V, _, g, u = fit
@@ -35,7 +35,7 @@ def regress(Xt: Array, column: Array, fit: Regression, k: int) -> None:
         u[slot] = dot(V[slot], g, k)
 
 
-@compiled
+@compiled_part
 def precision(Xt: Array, j: int, nu1: float, fit: Regression, k: int) -> float:
     """Regress variable j, and return the precision that its coefficient would have in the model."""
     x = Xt[j]
@@ -44,7 +44,7 @@ def precision(Xt: Array, j: int, nu1: float, fit: Regression, k: int) -> float:
     return max(unexplained, 0.0) + 1 / nu1
 
 
-@compiled
+@compiled_part
 def add(j: int, h: float, pull: float, fit: Regression, k: int) -> None:
     """Put the variable just regressed in slot k, with precision h and mean pull/h."""
     members, V, mu, _, u = fit
@@ -57,7 +57,7 @@ def add(j: int, h: float, pull: float, fit: Regression, k: int) -> None:
     members[k], V[k, k], mu[k] = j, 1 / h, pull / h
 
 
-@compiled
+@compiled_part
 def drop(slot: int, fit: Regression, k: int) -> None:
     """Condition on a zero coefficient in `slot`, and move the last member there."""
     members, V, mu, _, _ = fit
@@ -74,7 +74,7 @@ def drop(slot: int, fit: Regression, k: int) -> None:
     members[slot], mu[slot] = members[k - 1], mu[k - 1]
 
 
-@compiled
+@compiled_part
 def rebuild(Xt: Array, nu1: float, fit: Regression, k: int) -> None:
     """Compute V afresh, so that rounding errors cannot pile up."""
     for slot in range(k):

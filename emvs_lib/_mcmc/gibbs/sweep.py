@@ -7,13 +7,13 @@ from numba import njit
 from numpy.random import Generator
 
 from emvs_lib._inputs import Array
-from emvs_lib._mcmc import compiled
+from emvs_lib._mcmc import compiled_part
 from emvs_lib._mcmc.gibbs.moves import Sampler, move_model
 from emvs_lib._mcmc.gibbs.regression import Regression, regress
 from emvs_lib._mcmc.proposals import dot
 
 
-@compiled
+@compiled_part
 def sweep(
     sampler: Sampler, nu1: float, fit: Regression, k: int, beta: Array, beta0: float, rng: Generator
 ) -> tuple[int, float, int]:
@@ -50,7 +50,7 @@ def positive_normal(mean: float, rng: Generator) -> float:
             return draw
 
 
-@compiled
+@compiled_part
 def _linear_predictor(
     sampler: Sampler, fit: Regression, k: int, beta: Array, beta0: float
 ) -> Array:
@@ -62,7 +62,7 @@ def _linear_predictor(
     return eta
 
 
-@compiled
+@compiled_part
 def _fit_latents(sampler: Sampler, z: Array, fit: Regression, k: int) -> None:
     """Set μ for new latents."""
     regress(sampler.Xt, z, fit, k)
@@ -70,7 +70,7 @@ def _fit_latents(sampler: Sampler, z: Array, fit: Regression, k: int) -> None:
         fit.mu[slot] = fit.u[slot]
 
 
-@compiled
+@compiled_part
 def _rescale(
     sampler: Sampler, z: Array, nu1: float, fit: Regression, k: int, rng: Generator
 ) -> None:
@@ -79,11 +79,13 @@ def _rescale(
     residual = z - _linear_predictor(sampler, fit, k, mu, sampler.intercept * z.sum() / n)
     squares = dot(residual, residual, n) + dot(mu, mu, k) / nu1
     stretch = math.sqrt(rng.chisquare(n) / squares)
-    z *= stretch
-    mu[:k] *= stretch
+    for i in range(n):
+        z[i] *= stretch
+    for slot in range(k):
+        mu[slot] *= stretch
 
 
-@compiled
+@compiled_part
 def _draw_coefficients(
     sampler: Sampler, z: Array, nu1: float, fit: Regression, k: int, beta: Array, rng: Generator
 ) -> float:

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.random import Generator
 
 from emvs_lib._inputs import Array
-from emvs_lib._mcmc import compiled
+from emvs_lib._mcmc import compiled, compiled_part
 from emvs_lib._mcmc.gibbs.moves import Sampler
 from emvs_lib._mcmc.gibbs.regression import Regression, rebuild
 from emvs_lib._mcmc.gibbs.sweep import sweep
@@ -46,14 +46,14 @@ class Block(NamedTuple):
     accepted: int
 
 
-@compiled
+@compiled_part
 def _log_slab(replicas: Replicas, replica: int, nu1: float) -> float:
     """Return the log density of a replica's coefficients, but for a constant."""
     beta, k = replicas.beta[replica], replicas.size[replica]
     return -(k * math.log(nu1) + dot(beta, beta, k) / nu1) / 2
 
 
-@compiled
+@compiled_part
 def _exchange(replicas: Replicas, ladder: Array, rung: int, rng: Generator) -> None:
     upper, lower = replicas.at_rung[rung], replicas.at_rung[rung + 1]
     wide, narrow = ladder[rung], ladder[rung + 1]

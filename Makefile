@@ -11,6 +11,8 @@ NBVAL := --nbval --nbval-current-env --nbval-sanitize-with tools/timings.cfg
 export OMP_NUM_THREADS := 1
 export OPENBLAS_NUM_THREADS := 1
 export VECLIB_MAXIMUM_THREADS := 1
+# Every notebook starts Python afresh, and should not have to compile its imports again.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: slides assignments grade
 .PHONY: help book pdf test lab run refresh data study bench student lint test-oldest test-release clean
@@ -38,7 +40,7 @@ pdf: book  ## Build the website, and print it as _build/html/emvs-book.pdf (need
 	$(BIN)/python -m tools.pdf
 
 test: $(READY)  ## Run the tests, and rerun every notebook against its saved outputs
-	$(PYTEST) --dist loadscope --no-loadscope-reorder $(NBVAL) book tests
+	$(PYTEST) --dist loadscope --no-loadscope-reorder -m "not slow" $(NBVAL) book tests
 
 lab: $(READY)  ## Open the book in JupyterLab
 	$(BIN)/jupyter-lab book/index.ipynb --ServerApp.root_dir=.
@@ -86,13 +88,14 @@ lint: $(READY)  ## Run ruff and mypy
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-test-release: book pdf slides .venv/.labs  ## Open every page and slide, grade the labs, and sample the student copies and the studies
+test-release: book pdf slides .venv/.labs  ## Run the slow tests, open every page and slide, grade the labs, and sample the studies
+	$(PYTEST) --dist worksteal -m slow tests
 	$(PYTEST) --dist loadfile tests/release
 
 $(OLDEST)/.ready: pyproject.toml constraints.txt
 	$(PYTHON) -m venv --clear $(OLDEST)
 	$(OLDEST)/bin/python tools/pins.py --oldest > $(OLDEST)/pins.txt
-	$(OLDEST)/bin/python -m pip install --quiet --only-binary :all: --constraint $(OLDEST)/pins.txt \
+	$(OLDEST)/bin/python -m pip install --quiet --no-compile --only-binary :all: --constraint $(OLDEST)/pins.txt \
 		--editable ".[dask]" ipykernel ipywidgets nbclient polars pybtex pytest pytest-xdist
 	$(OLDEST)/bin/python -c "import matplotlib.pyplot"
 	touch $@
@@ -100,7 +103,7 @@ $(OLDEST)/.ready: pyproject.toml constraints.txt
 # The package's tests are those that import none of the book's tools.
 test-oldest: $(OLDEST)/.ready  ## Run the package's tests and the chapters on the oldest versions allowed
 	NUMBA_CACHE_DIR="$(CURDIR)/$(OLDEST)/numba" $(OLDEST)/bin/python -m pytest \
-		--numprocesses auto --maxprocesses 4 --dist worksteal \
+		--numprocesses auto --maxprocesses 4 --dist worksteal -m "not slow" \
 		tests/oldest tests/released $$(grep -LE '^(from|import) tools' tests/test_*.py)
 
 clean:  ## Remove the website and the student copies

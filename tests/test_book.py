@@ -215,6 +215,7 @@ def test_glue_refuses_unrounded_numbers():
         helpers.glue(rows=[{"mean": np.float64(1) / 3}])
 
 
+@pytest.mark.slow
 def test_nbval_ignores_timings_and_nothing_else(tmp_path):
     sources = [
         "print('Timing:', noise)",
@@ -275,9 +276,9 @@ def test_no_student_copy_uses_a_name_that_only_a_solution_defines(copies):
     assert report.returncode == 0, report.stdout
 
 
-@pytest.mark.parametrize("name", ["02_spike_and_slab.ipynb", "17_scorecard.ipynb"])
-def test_student_copy_runs_from_another_folder(name, copies):
-    """One chapter with exercises, and one that reads the book's files. tests/release runs all."""
+def test_student_copy_runs_from_another_folder(copies):
+    """This one reads the book's files. tests/release runs one of each other kind."""
+    name = "17_scorecard.ipynb"
     book = markup.read(copies / name)
     run.execute(book, copies)
     assert helpers._glued(book).keys() == helpers._glued(markup.read(copies / name)).keys()

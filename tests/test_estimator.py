@@ -34,7 +34,7 @@ def assert_finite(model, X):
     np.testing.assert_allclose(model.predict_proba(X).sum(axis=1), 1)
 
 
-@LINKS
+@pytest.mark.parametrize("link", ["logit", pytest.param("probit", marks=pytest.mark.slow)])
 def test_scikit_learn_checks(link):
     warnings.filterwarnings("ignore", "No features were selected|The sampler did not")
     model = EMVSClassifier(link, max_sweeps=10)
@@ -61,6 +61,7 @@ def test_finds_and_names_the_effects(link):
     pd.testing.assert_frame_equal(X, before)
 
 
+@pytest.mark.slow
 def test_many_samples_give_the_maximum_likelihood_fit_on_the_original_scale():
     X, y = study(3000, 6)
     X = X * [10, 1, 1, 1, 1, 0.1] + 5
@@ -72,6 +73,7 @@ def test_many_samples_give_the_maximum_likelihood_fit_on_the_original_scale():
     np.testing.assert_allclose(linear, plain.predict_proba(X[["g0", "g5"]])[:, 1], atol=0.04)
 
 
+@pytest.mark.slow
 def test_noise_selects_nothing_and_predicts_the_base_rate():
     picks = 0
     for seed in range(10):
@@ -91,6 +93,7 @@ def test_a_dense_signal_goes_to_the_spike():
     assert models[0].spikes_["probability"][0] < 0.5 and both < point - 0.05
 
 
+@pytest.mark.slow
 def test_pipeline_cross_validation_and_selection():
     X, y = study(160)  # with fewer samples, a fold's score hangs on a variable near the threshold
     pipeline = make_pipeline(EMVSClassifier(), LogisticRegression()).set_output(transform="pandas")
@@ -148,6 +151,7 @@ def test_duplicates_share_evenly_and_are_reported():
     np.testing.assert_allclose(model.predict_proba(wider), plain.predict_proba(X))
 
 
+@pytest.mark.slow
 @LINKS
 @pytest.mark.parametrize("p", [1, 5, 300])
 @pytest.mark.parametrize("covariates", [None, [0]])
@@ -158,6 +162,7 @@ def test_perfect_separation(link, p, covariates):
     assert model.get_support(indices=True).tolist() == [0] and model.score(X, X[:, 0] > 0) > 0.9
 
 
+@pytest.mark.slow
 @LINKS
 def test_three_cases_in_150_and_two_samples(link):
     X, y = simulate.independent(350, 200, random_state=0), np.arange(150) < 3
@@ -172,11 +177,12 @@ def test_three_cases_in_150_and_two_samples(link):
 def test_number_types(dtype):
     X, y = study(p=30)
     X = (100 * X).round()
-    model = EMVSClassifier().fit(X.astype(dtype), pd.Series(y, dtype="boolean"))
-    np.testing.assert_allclose(model.inclusion_, EMVSClassifier().fit(X, y).inclusion_)
+    model = EMVSClassifier(tol=0.1).fit(X.astype(dtype), pd.Series(y, dtype="boolean"))
+    np.testing.assert_allclose(model.inclusion_, EMVSClassifier(tol=0.1).fit(X, y).inclusion_)
     assert np.array_equal(model.predict(X.astype(dtype)), model.decision_function(X) > 0)
 
 
+@pytest.mark.slow
 @LINKS
 @pytest.mark.parametrize("kind", ["wide", "tall", "binary", "genes"])
 def test_shift_scale_order_and_label_swap(link, kind):

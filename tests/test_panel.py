@@ -25,6 +25,7 @@ def study(n=120, p=40, K=2):
     return X, (eta + rng.gumbel(size=(n, K))).argmax(axis=1)
 
 
+@pytest.mark.slow
 def test_scikit_learn_checks():
     warnings.filterwarnings("ignore", "size is 5, but only")
     results = check_estimator(EMVSPanel(), on_skip=None, on_fail=None)

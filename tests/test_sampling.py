@@ -1,5 +1,6 @@
 """The classifier's sampler, and the probabilities, errors, sets and intervals that it gives."""
 
+from functools import partial
 from itertools import product
 
 import numpy as np
@@ -20,6 +21,8 @@ from emvs_lib._mcmc.jump.likelihood import evaluate, tabulate
 from emvs_lib._mcmc.jump.state import Labels
 
 pytestmark = pytest.mark.filterwarnings("error")
+slow = partial(pytest.param, marks=pytest.mark.slow)
+WEIGHTS = [1, 9, 0.2, 1, 3]
 
 
 def study(n, p, K=2, link="logit", seed=0, strength=1.0):
@@ -54,12 +57,12 @@ def test_the_tabulated_loss_is_the_exact_one(link, K, spread):
     ("n", "K", "strength", "options"),
     [
         (50, 2, 1, {}),
-        (50, 2, 1, {"link": "probit"}),
-        (25, 2, 8, {}),  # separated classes
         (40, 2, 1, {"link": "probit", "covariates": [1], "nu0": [0, 0.03, 0.3]}),
-        (40, 2, 1, {"prior_weights": [1, 9, 0.2, 1, 3], "expected_size": 1, "nu0": [0.05, 0.4]}),
-        (60, 3, 1, {}),
-        (40, 4, 1.5, {"covariates": [4], "nu0": [0, 0.2]}),
+        slow(50, 2, 1, {"link": "probit"}),
+        slow(25, 2, 8, {}),  # separated classes
+        slow(40, 2, 1, {"prior_weights": WEIGHTS, "expected_size": 1, "nu0": [0.05, 0.4]}),
+        slow(60, 3, 1, {}),
+        slow(40, 4, 1.5, {"covariates": [4], "nu0": [0, 0.2]}),
     ],
 )
 def test_probabilities_match_enumeration(n, K, strength, options):
@@ -77,6 +80,7 @@ def test_probabilities_match_enumeration(n, K, strength, options):
     np.testing.assert_allclose(model.posterior_coef_, exact.mean, atol=0.08)
 
 
+@pytest.mark.slow
 def test_wide_data_with_a_background_match_enumeration():
     Z, y = study(6, 7, seed=3)
     model = EMVSClassifier(nu0=[0, 0.3], nu1=2).fit(Z, y)
@@ -85,6 +89,7 @@ def test_wide_data_with_a_background_match_enumeration():
     np.testing.assert_allclose(model.spikes_["probability"], exact.spikes, atol=0.02)
 
 
+@pytest.mark.slow
 def test_errors_are_honest_against_the_gibbs_sampler():
     Z, y = study(60, 150, link="probit", strength=1.5)
     long = ssvs(Z, y, b=150 / 5 - 1, n_sweeps=30_000, random_state=0)
@@ -145,6 +150,7 @@ def test_the_seed_decides_the_answer_and_jobs_do_not(capsys):
     assert np.array_equal(first.predict_proba(Z), other.predict_proba(Z))
 
 
+@pytest.mark.slow
 def test_a_spent_budget_warns_and_a_finer_tolerance_runs_longer():
     Z, y = study(50, 40)
     with pytest.warns(ConvergenceWarning, match="Raise max_sweeps") as caught:
@@ -211,6 +217,7 @@ def test_intervals_from_many_samples_are_walds_in_the_units_of_x():
     assert list(table) == ["lower", "upper"] and not table.loc[[1, 2, 4]].any(axis=None)
 
 
+@pytest.mark.slow
 def test_truths_from_the_prior_are_calibrated_and_covered():
     """With more variables than samples, so that part of the background is unseen."""
     rng, (n, p), nu0, nu1 = np.random.default_rng(0), (30, 45), 0.02, NOISE["logit"]

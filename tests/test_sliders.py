@@ -44,6 +44,7 @@ def render(tmp_path, monkeypatch):
     return render
 
 
+@pytest.mark.slow
 def test_each_frame_is_the_function_at_its_stops(render, tmp_path):
     book = notebook("interact(draw, red=(0, 2), green=True, blue=fixed(1));")
     (tmp_path / "cache/a-stale").mkdir(parents=True)
@@ -65,6 +66,7 @@ def test_each_frame_is_the_function_at_its_stops(render, tmp_path):
     assert (render(book) / "0/0.webp").stat().st_mtime_ns == drawn_at
 
 
+@pytest.mark.slow
 def test_an_error_at_any_stop_names_the_stop(render):
     with pytest.raises(sliders.SliderError, match=r"a\.ipynb.*ZeroDivisionError.*'k': 0"):
         render(notebook("interact(lambda k=1: draw(1 / k), k=(0, 2));"))

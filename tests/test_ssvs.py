@@ -43,6 +43,7 @@ def orthant_posterior(n, p, nu1, a, b):
     return models, weight / weight.sum()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sampler", ["tuned", "plain"])
 @pytest.mark.parametrize("case", [(7, 4, 0.5, 1, 4), (7, 4, 30, 2, 1), (5, 6, 4, 0.5, 2)])
 def test_every_model_has_its_exact_probability(sampler, case):
@@ -88,6 +89,7 @@ def test_an_overflowed_score_raises_instead_of_looping_for_ever():
         positive_normal(np.nan, np.random.default_rng(0))
 
 
+@pytest.mark.slow
 def test_defaults_find_strong_effects_in_wide_data_and_nothing_in_noise():
     X = simulate.ar1(100, 1000, random_state=0)
     y = simulate.response(X[:, [5, 500]], [1.5, -1.5], link="probit", random_state=1)

@@ -117,6 +117,7 @@ def test_two_workers_give_the_same_counts(small):
     assert_array_equal(selection_study(SMALL, n_jobs=2).counts, small.counts)
 
 
+@pytest.mark.slow
 def test_dask_cluster_gives_the_same_counts(small, watch):
     distributed = pytest.importorskip("distributed", reason='pip install ".[dask]"')
     with (

@@ -39,8 +39,9 @@ def check(requirement: str, folder: Path) -> None:
     print(f"Installing {requirement}", flush=True)
     subprocess.run([sys.executable, "-m", "venv", folder], check=True)
     python = folder / "bin/python"
-    install = ["-m", "pip", "install", "--quiet", "--constraint", str(ROOT / "constraints.txt")]
-    subprocess.run([python, *install, requirement], check=True, cwd=folder)
+    install = ["-m", "pip", "install", "--quiet", "--no-compile", requirement]
+    pins = ["--constraint", str(ROOT / "constraints.txt")]
+    subprocess.run([python, *install, *pins], check=True, cwd=folder)
     environment = os.environ | {"EMVS_DATA_DIR": str(folder / "no-data"), "MPLBACKEND": "agg"}
     for code in readme_example(), IMPORT_ALL:
         command = [str(python), "-I", "-c", OFFLINE + code]

@@ -26,8 +26,12 @@ def squeezed(text):
 
 
 @cache
+def soup(file):
+    return BeautifulSoup((pdf.SITE / f"{file}.html").read_text("utf-8"), "html.parser")
+
+
 def article(file):
-    return BeautifulSoup((pdf.SITE / f"{file}.html").read_text("utf-8"), "html.parser").article
+    return soup(file).article
 
 
 @pytest.fixture(scope="module")
@@ -164,8 +168,7 @@ def test_raw_tex_would_be_found(small_site):
 
 def test_every_page_offers_the_pdf_once():
     for file in FILES:
-        page = BeautifulSoup((pdf.SITE / f"{file}.html").read_text("utf-8"), "html.parser")
-        (link,) = page.select(".bd-sidebar-primary .book-pdf a")
+        (link,) = soup(file).select(".bd-sidebar-primary .book-pdf a")
         assert (pdf.SITE / "book" / link["href"]).resolve() == (pdf.SITE / pdf.NAME).resolve()
 
 

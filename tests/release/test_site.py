@@ -27,7 +27,7 @@ PAGES = sorted(
     if not {"_static", "slides"} & set(path.relative_to(SITE).parts)  # slides have their own tests
     and path != SITE / "index.html"  # which only redirects
 )
-PLANTED = "book/notation.html"
+PLANTED = "book/teaching.html"  # which has maths, but little enough to open quickly
 
 
 @contextmanager
@@ -91,9 +91,9 @@ def faults(page, address, name):
 
 
 def plant(page, address, damage):
-    """Have the tab show the page PLANTED with `damage` in the place of its text."""
+    """Have the tab show the page PLANTED with `damage` under its title."""
     head, _, rest = (SITE / PLANTED).read_text("utf-8").rpartition("</h1>")
-    html = f"{head}</h1>{damage}</section>{rest[rest.index('</article>') :]}"
+    html = f"{head}</h1>{damage}{rest}"
     page.route(address + PLANTED, lambda route: route.fulfill(body=html, content_type="text/html"))
 
 

@@ -6,6 +6,7 @@ PIP := $(BIN)/python -m pip install --quiet --prefer-binary --constraint .venv/p
 OLDEST := _build/oldest
 PYTEST := $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4
 NBVAL := --nbval --nbval-current-env --nbval-sanitize-with tools/timings.cfg
+NBVAL += --dist loadscope --no-loadscope-reorder  # one worker runs all of a notebook, in order
 
 # The matrices are small, so processes beat threads, and one thread keeps the outputs repeatable.
 export OMP_NUM_THREADS := 1
@@ -14,7 +15,7 @@ export VECLIB_MAXIMUM_THREADS := 1
 # Every notebook starts Python afresh, and should not have to compile its imports again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: slides assignments grade
+.PHONY: slides assignments grade test-slow
 .PHONY: help book pdf test lab run refresh data study bench student lint test-oldest test-release clean
 
 help:  ## List the targets
@@ -39,8 +40,11 @@ book: $(READY)  ## Build the website in _build/html from the saved outputs
 pdf: book  ## Build the website, and print it as _build/html/emvs-book.pdf (needs Chromium)
 	$(BIN)/python -m tools.pdf
 
-test: $(READY)  ## Run the tests, and rerun every notebook against its saved outputs
-	$(PYTEST) --dist loadscope --no-loadscope-reorder -m "not slow" $(NBVAL) book tests
+test: $(READY)  ## Run the tests and check the notebooks' saved outputs, but for what test-slow does
+	$(PYTEST) $(NBVAL) -m "not slow" book tests
+
+test-slow: $(READY)  ## Check the saved outputs of Chapters 12 to 16, and run the slow tests
+	$(PYTEST) $(NBVAL) -m slow book tests
 
 lab: $(READY)  ## Open the book in JupyterLab
 	$(BIN)/jupyter-lab book/index.ipynb --ServerApp.root_dir=.
@@ -88,8 +92,7 @@ lint: $(READY)  ## Run ruff and mypy
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-test-release: book pdf slides .venv/.labs  ## Run the slow tests, open every page and slide, grade the labs, and sample the studies
-	$(PYTEST) --dist worksteal -m slow tests
+test-release: book pdf slides .venv/.labs  ## Open every page and slide, grade the labs, and sample the student copies and the studies
 	$(PYTEST) --dist loadfile tests/release
 
 $(OLDEST)/.ready: pyproject.toml constraints.txt
@@ -101,9 +104,9 @@ $(OLDEST)/.ready: pyproject.toml constraints.txt
 	touch $@
 
 # The package's tests are those that import none of the book's tools.
-test-oldest: $(OLDEST)/.ready  ## Run the package's tests and the chapters on the oldest versions allowed
+test-oldest: $(OLDEST)/.ready  ## Run the package's tests and the chapters on the oldest versions allowed (SLOW=1 for all)
 	NUMBA_CACHE_DIR="$(CURDIR)/$(OLDEST)/numba" $(OLDEST)/bin/python -m pytest \
-		--numprocesses auto --maxprocesses 4 --dist worksteal -m "not slow" \
+		--numprocesses auto --maxprocesses 4 --dist worksteal $(if $(SLOW),,-m "not slow") \
 		tests/oldest tests/released $$(grep -LE '^(from|import) tools' tests/test_*.py)
 
 clean:  ## Remove the website and the student copies

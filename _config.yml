@@ -10,7 +10,7 @@ repository:
   url: ""
   branch: main
 
-# The site shows the committed outputs, and `make test` proves that they are current.
+# The site shows the committed outputs, and `make test test-slow` proves that they are current.
 execute:
   execute_notebooks: "off"
 

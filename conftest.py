@@ -1,4 +1,4 @@
-"""Skip what needs the two downloads when they are absent, or fail under `--require-data`."""
+"""Mark the replications as slow, and skip what needs the two downloads when they are absent."""
 
 import pytest
 
@@ -18,6 +18,9 @@ def pytest_configure(config):
 
 
 def pytest_collection_modifyitems(items):
+    for item in items:
+        if markup.is_slow(item.path):
+            item.add_marker(pytest.mark.slow)
     if not datasets.missing_files():
         return
     notebooks = {item.path for item in items if item.path.suffix == ".ipynb"}

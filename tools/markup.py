@@ -64,6 +64,11 @@ def alt_text(cell: NotebookNode) -> str:
     return cell.metadata.get("mystnb", {}).get("image", {}).get("alt", "")
 
 
+def is_slow(path: Path) -> bool:
+    """Say whether this is one of the replications, which repeat their fits over many seeds."""
+    return path.suffix == ".ipynb" and path.name.startswith(("12_", "13_", "14_", "15_", "16_"))
+
+
 def needs_data(notebook: NotebookNode) -> bool:
     """Tell whether a notebook loads either of the two downloads."""
     code = (cell.source for cell in notebook.cells if cell.cell_type == "code")

@@ -9,6 +9,7 @@ from tools import markup, outputs, run
 
 def case(path):
     marks = [pytest.mark.needs_data] if markup.needs_data(markup.read(path)) else []
+    marks += [pytest.mark.slow] if markup.is_slow(path) else []
     return pytest.param(path, id=path.stem, marks=marks)
 
 

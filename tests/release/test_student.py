@@ -1,7 +1,7 @@
 """Student copies run, from a folder outside the book.
 
-`make test` runs every chapter whole, and shows that no cell needs a name from a solution. So it is
-enough to run one copy of each kind here.
+The other tests run every chapter whole, and show that no cell needs a name from a solution. So it
+is enough to run one copy of each kind here.
 """
 
 import pytest

@@ -277,7 +277,7 @@ def test_no_student_copy_uses_a_name_that_only_a_solution_defines(copies):
 
 
 def test_student_copy_runs_from_another_folder(copies):
-    """This one reads the book's files. tests/release runs one of each other kind."""
+    """This one reads the book's files. tests/release runs one of each kind."""
     name = "17_scorecard.ipynb"
     book = markup.read(copies / name)
     run.execute(book, copies)

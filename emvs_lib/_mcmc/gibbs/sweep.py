@@ -79,7 +79,7 @@ def _rescale(
     residual = z - _linear_predictor(sampler, fit, k, mu, sampler.intercept * z.sum() / n)
     squares = dot(residual, residual, n) + dot(mu, mu, k) / nu1
     stretch = math.sqrt(rng.chisquare(n) / squares)
-    for i in range(n):
+    for i in range(n):  # numba compiles these loops sooner than it does array arithmetic
         z[i] *= stretch
     for slot in range(k):
         mu[slot] *= stretch
